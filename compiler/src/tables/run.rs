@@ -1,0 +1,161 @@
+//! What tables mean: a slow evaluator that also records every rule it used, for tests and for `trace`.
+
+use std::collections::VecDeque;
+
+use super::{Destination, Network, Next, Switch, TableId};
+use crate::{Field, Headers, Location, Packet};
+
+/// In one process, a copy is dropped rather than cross more links than this.
+pub const MAX_LINKS: usize = 255;
+
+/// In one process, one input causes at most this many arrivals, its own included.
+pub const MAX_ARRIVALS: usize = 65_536;
+
+/// A frame that leaves a switch. The tag is not part of its bytes.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Output {
+    /// Where it goes.
+    pub to: Destination,
+    /// Its bytes.
+    pub frame: Vec<u8>,
+    /// Its tag on a tagged link, else 0.
+    pub tag: u32,
+}
+
+/// One look-up in one table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hit {
+    /// The table.
+    pub table: TableId,
+    /// The index of the rule that matched, if any did.
+    pub rule: Option<usize>,
+}
+
+/// A frame at a switch's port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    /// The port.
+    pub at: Location,
+    /// The frame, without its tag.
+    pub frame: Vec<u8>,
+    /// Its tag, or 0.
+    pub tag: u32,
+}
+
+/// All that a switch did with one arrival.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    /// What arrived.
+    pub arrival: Arrival,
+    /// The look-ups, depth first.
+    pub hits: Vec<Hit>,
+    /// What left, ordered by destination, then bytes, then tag.
+    pub outputs: Vec<Output>,
+}
+
+/// A copy that left the network, or reached a query or pipe.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Delivery {
+    /// The last switch.
+    pub switch: crate::SwitchId,
+    /// The port, query or pipe.
+    pub to: Destination,
+    /// The bytes.
+    pub frame: Vec<u8>,
+}
+
+/// All that a network did with one input.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Journey {
+    /// Every arrival, breadth first.
+    pub steps: Vec<Step>,
+    /// What came out, in the order of `steps`.
+    pub deliveries: Vec<Delivery>,
+    /// Whether [`MAX_LINKS`] or [`MAX_ARRIVALS`] cut it short.
+    pub looped: bool,
+}
+
+impl Switch {
+    /// Runs one arrival through this switch of `network`.
+    pub fn process(&self, network: &Network, arrival: Arrival) -> Step {
+        let packet = Packet::parse(&arrival.frame);
+        let mut headers = packet.headers();
+        headers.assign(Field::Port, arrival.at.port.0.into());
+        headers.assign(Field::Tag, arrival.tag.into());
+        let (hits, finished) = self.look_up(headers);
+        let mut outputs: Vec<Output> = finished
+            .iter()
+            .map(|headers| {
+                let to = Destination::from_value(headers.get(Field::Port).unwrap_or(0));
+                let tagged = matches!(to, Destination::Port(port)
+                    if network.link_from(Location { switch: self.id, port }).is_some_and(|link| !link.tags.is_empty()));
+                let tag = if tagged { headers.get(Field::Tag).unwrap_or(0) as u32 } else { 0 };
+                Output { to, frame: packet.rewrite(headers), tag }
+            })
+            .collect();
+        outputs.sort();
+        outputs.dedup();
+        Step { arrival, hits, outputs }
+    }
+
+    fn look_up(&self, headers: Headers) -> (Vec<Hit>, Vec<Headers>) {
+        let (mut hits, mut finished) = (Vec::new(), Vec::new());
+        let mut pending = vec![(TableId(0), headers)];
+        // Copies that meet again would otherwise multiply with each table.
+        let mut seen = rustc_hash::FxHashSet::default();
+        while let Some((table, headers)) = pending.pop() {
+            if !seen.insert((table, headers)) {
+                continue;
+            }
+            let rules = self.tables.get(table.0 as usize).map_or(&[][..], |table| &table.rules);
+            let rule = rules.iter().position(|rule| {
+                rule.conditions.iter().all(|test| test.pattern.matches(headers.get(test.field)))
+            });
+            hits.push(Hit { table, rule });
+            for action in rule.iter().flat_map(|&index| rules[index].actions.iter().rev()) {
+                let mut copy = headers;
+                for assignment in &action.assignments {
+                    copy.assign(assignment.field, assignment.value);
+                }
+                match action.next {
+                    Next::Output => finished.push(copy),
+                    Next::Table(next) => pending.push((next, copy)),
+                }
+            }
+        }
+        (hits, finished)
+    }
+}
+
+impl Network {
+    /// Follows a frame from a host, and all its copies, until they leave the network.
+    pub fn follow(&self, at: Location, frame: &[u8]) -> Journey {
+        let mut journey = Journey::default();
+        let mut queue = VecDeque::from([(Arrival { at, frame: frame.to_vec(), tag: 0 }, 0)]);
+        let mut arrivals = 1;
+        while let Some((arrival, links_crossed)) = queue.pop_front() {
+            let Some(switch) = self.switch(arrival.at.switch) else { continue };
+            let step = switch.process(self, arrival);
+            for Output { to, frame, tag } in step.outputs.iter().cloned() {
+                let link = match to {
+                    Destination::Port(port) => self.link_from(Location { switch: switch.id, port }),
+                    Destination::Sink(_) => None,
+                };
+                let Some(link) = link else {
+                    journey.deliveries.push(Delivery { switch: switch.id, to, frame });
+                    continue;
+                };
+                for &at in &link.to {
+                    if links_crossed == MAX_LINKS || arrivals == MAX_ARRIVALS {
+                        journey.looped = true;
+                    } else {
+                        arrivals += 1;
+                        queue.push_back((Arrival { at, frame: frame.clone(), tag }, links_crossed + 1));
+                    }
+                }
+            }
+            journey.steps.push(step);
+        }
+        journey
+    }
+}

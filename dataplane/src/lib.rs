@@ -1,0 +1,1 @@
+//! Tagline's software switch: runs frames through match-action tables.

@@ -1,0 +1,3 @@
+//! The `tagline` command line.
+
+fn main() {}
