@@ -1,0 +1,19 @@
+//! Frames, captures and other fixtures for Tagline's tests.
+//!
+//! ```
+//! use tagline_testkit::{Frame, Rng, random_frame};
+//!
+//! let given = Frame::ip4([10, 0, 0, 1], [10, 0, 0, 2]).tcp(40000, 22).vlan(7, 0).build();
+//! assert_eq!(given.len(), 58);
+//! assert_eq!(random_frame(&mut Rng::with_seed(1)), random_frame(&mut Rng::with_seed(1)));
+//! ```
+
+mod frame;
+pub mod pcap;
+mod random_frames;
+mod skip;
+
+pub use fastrand::Rng;
+pub use frame::Frame;
+pub use random_frames::{pick, pool, random_frame, random_value, random_whole_frame};
+pub use skip::{is_root, shared, skip};
