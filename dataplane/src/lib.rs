@@ -1,1 +1,12 @@
 //! Tagline's software switch: runs frames through match-action tables.
+
+mod batch;
+mod classify;
+mod cpu;
+mod datapath;
+mod engine;
+mod frame;
+
+pub use batch::BATCH;
+pub use datapath::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
+pub use engine::{Count, Counters, Descriptor, DropReason, Engine, Input, Outputs};

@@ -1,0 +1,108 @@
+//! Conditions on fields, lowered to tests on a key's words.
+
+use smallvec::{SmallVec, smallvec};
+use tagline_compiler::Pattern;
+use tagline_compiler::tables::Condition;
+
+use crate::frame::key::{Key, Piece, Site, Word};
+
+/// Holds if the bits under `mask` lie in `low..=low + span`. With no span, they must equal `low`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Test {
+    pub word: Word,
+    pub mask: u64,
+    pub low: u64,
+    pub span: u64,
+}
+
+impl Test {
+    pub fn equal(word: Word, mask: u64, value: u64) -> Self {
+        Self { word, mask, low: value, span: 0 }
+    }
+
+    fn between(piece: Piece, low: u64, high: u64) -> Self {
+        Self { word: piece.word, mask: piece.mask(), low: piece.place(low), span: piece.place(high - low) }
+    }
+
+    #[inline(always)]
+    pub fn holds(&self, key: &Key) -> bool {
+        (key[self.word] & self.mask).wrapping_sub(self.low) <= self.span
+    }
+}
+
+/// Tests that must all hold.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Conjunction(pub SmallVec<[Test; 2]>);
+
+impl Conjunction {
+    #[inline(always)]
+    pub fn holds(&self, key: &Key) -> bool {
+        all_hold(&self.0, key)
+    }
+
+    /// Adds a test, merged with an earlier one where both ask for exact bits of one word.
+    /// Returns false if the two contradict each other.
+    pub fn add(&mut self, test: Test) -> bool {
+        if test.mask == 0 {
+            return true;
+        }
+        match self.0.iter_mut().find(|known| known.word == test.word && known.span == 0 && test.span == 0) {
+            Some(known) if (known.low ^ test.low) & known.mask & test.mask != 0 => return false,
+            Some(known) => *known = Test::equal(test.word, known.mask | test.mask, known.low | test.low),
+            None => self.0.push(test),
+        }
+        true
+    }
+}
+
+#[inline(always)]
+pub(super) fn all_hold(tests: &[Test], key: &Key) -> bool {
+    tests.iter().fold(true, |all, test| all & test.holds(key))
+}
+
+/// Conjunctions, one of which holds exactly when all the conditions do. There is one, unless the
+/// conditions contradict each other or have a range that spans two words.
+pub(super) fn lower<'a>(conditions: impl IntoIterator<Item = &'a Condition>) -> SmallVec<[Conjunction; 1]> {
+    let mut ways: SmallVec<[Conjunction; 1]> = smallvec![Conjunction::default()];
+    for condition in conditions {
+        let site = Site::of(condition.field);
+        let mut require = |test: Test| ways.retain(|way| way.add(test));
+        match condition.pattern {
+            Pattern::Absent if site.needs == 0 => ways.clear(),
+            Pattern::Absent => require(Test::equal(Word::Kind, site.needs, 0)),
+            Pattern::Masked { value, mask } => {
+                require(Test::equal(Word::Kind, site.needs, site.needs));
+                for ((piece, mask), (_, value)) in site.split(mask).zip(site.split(value)) {
+                    require(Test::equal(piece.word, piece.place(mask), piece.place(value)));
+                }
+            }
+            Pattern::Range { low, high } => {
+                require(Test::equal(Word::Kind, site.needs, site.needs));
+                let parts = lower_range(site, low, high);
+                let combined = ways.iter().flat_map(|way| parts.iter().map(move |part| (way.clone(), part)));
+                ways = combined
+                    .filter_map(|(mut way, part)| part.iter().all(|&test| way.add(test)).then_some(way))
+                    .collect();
+            }
+        }
+    }
+    ways
+}
+
+/// A range over two words is a ragged start, a middle and a ragged end.
+fn lower_range(site: Site, low: u128, high: u128) -> SmallVec<[SmallVec<[Test; 2]>; 3]> {
+    let bottom = site.low;
+    let (first, last) = (low as u64 & bottom.max(), high as u64 & bottom.max());
+    let Some(top) = site.high else { return smallvec![smallvec![Test::between(bottom, first, last)]] };
+    let (first_top, last_top) = ((low >> bottom.bits) as u64, (high >> bottom.bits) as u64);
+    let under =
+        |value, low, high| smallvec![Test::between(top, value, value), Test::between(bottom, low, high)];
+    if first_top == last_top {
+        return smallvec![under(first_top, first, last)];
+    }
+    let mut parts: SmallVec<_> = smallvec![under(first_top, first, bottom.max()), under(last_top, 0, last)];
+    if last_top - first_top > 1 {
+        parts.push(smallvec![Test::between(top, first_top + 1, last_top - 1)]);
+    }
+    parts
+}

@@ -1,0 +1,313 @@
+//! Checks a network, and resolves its ports, links and actions.
+
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use tagline_compiler::tables::{Action, Condition, Destination, Link, Network, Next, Rule, Sink, Switch};
+use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
+
+use super::plan::{
+    Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, Span, TableIndex, TagSet, TagSetId,
+    Then,
+};
+use super::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
+use crate::DropReason;
+use crate::classify::{Classifier, RuleId};
+use crate::frame::key::{Site, Word};
+use crate::frame::{Depth, FieldSet};
+
+/// The first two effects of every datapath.
+const MISS: EffectId = 0;
+const DROP: EffectId = 1;
+
+pub(super) fn build(
+    network: Arc<Network>,
+    ports: &[Location],
+    options: &DatapathOptions,
+) -> Result<Datapath, DatapathError> {
+    let ends = network.links.iter().flat_map(|link| &link.to);
+    let named = ports.iter().chain(ends.clone()).map(|at| at.switch);
+    let mut named = named.chain(options.local_switches.iter().flatten().copied());
+    if let Some(unknown) = named.find(|&id| network.switch(id).is_none()) {
+        return Err(DatapathError::UnknownSwitch(unknown));
+    }
+    let local: FxHashSet<SwitchId> = match &options.local_switches {
+        Some(chosen) => chosen.iter().copied().collect(),
+        None => network.switches.iter().map(|switch| switch.id).collect(),
+    };
+    if let Some(&port) = ports.iter().find(|port| !local.contains(&port.switch)) {
+        return Err(DatapathError::NotLocal(port));
+    }
+    if network.rule_count() >= 1 << 31 {
+        return Err(DatapathError::TooLarge);
+    }
+
+    let declared = network.switches.iter();
+    let declared =
+        declared.flat_map(|switch| switch.ports.iter().map(|&port| Location { switch: switch.id, port }));
+    let mut locations: Vec<Location> = declared.chain(ports.iter().chain(ends).copied()).collect();
+    locations.retain(|at| local.contains(&at.switch));
+    locations.sort_unstable();
+    locations.dedup();
+
+    let mut builder = Builder {
+        network: &network,
+        options,
+        links_to: network.links.iter().flat_map(|link| link.to.iter().map(move |&to| (to, link))).collect(),
+        tag_sets: FxHashMap::default(),
+        sinks: FxHashMap::default(),
+        legend: Legend::default(),
+        datapath: Datapath {
+            network: Arc::clone(&network),
+            legend: Arc::default(),
+            tables: Vec::new(),
+            rule_effects: Vec::new(),
+            effects: [DropReason::NoRule, DropReason::Rule].map(|why| Effect::only(Then::Drop(why))).into(),
+            edits: Vec::new(),
+            exits: Vec::new(),
+            entrances: Vec::new(),
+            locations,
+            link_ends: Vec::new(),
+            tag_sets: Vec::new(),
+            tag_kind: network.tag_kind,
+            depth: Depth::Nothing,
+        },
+    };
+    builder.add_sinks();
+    let mut previous = None;
+    for switch in &network.switches {
+        let malformed = |problem| DatapathError::Malformed { switch: switch.id, problem };
+        if previous.replace(switch.id) >= Some(switch.id) {
+            return Err(malformed("it is out of order"));
+        }
+        if local.contains(&switch.id) {
+            builder.add_switch(switch).map_err(malformed)?;
+        }
+    }
+    Ok(Datapath { legend: Arc::new(builder.legend), ..builder.datapath })
+}
+
+/// What is wrong with a switch.
+type Problem = &'static str;
+
+struct Builder<'a> {
+    network: &'a Network,
+    options: &'a DatapathOptions,
+    links_to: FxHashMap<Location, &'a Link>,
+    tag_sets: FxHashMap<&'a [u32], TagSetId>,
+    sinks: FxHashMap<&'a Sink, Exit>,
+    legend: Legend,
+    datapath: Datapath,
+}
+
+/// The numbering of one switch's tables and exits.
+struct Scope {
+    first_table: TableIndex,
+    table_count: usize,
+    first_exit: ExitId,
+    destinations: Vec<Destination>,
+}
+
+impl Scope {
+    fn exit(&self, to: Destination) -> ExitId {
+        self.first_exit + self.destinations.partition_point(|&known| known < to) as ExitId
+    }
+}
+
+impl<'a> Builder<'a> {
+    fn add_sinks(&mut self) {
+        for sink in &self.network.sinks {
+            if !self.sinks.contains_key(sink) {
+                let exit = match sink {
+                    Sink::Pipe(name) => Exit::Queue(self.add_egress(Egress::Pipe(name.clone()))),
+                    Sink::Query(name) => {
+                        self.legend.queries.push(name.clone());
+                        Exit::Query(self.legend.queries.len() as u32 - 1)
+                    }
+                };
+                self.sinks.insert(sink, exit);
+            }
+        }
+    }
+
+    fn add_egress(&mut self, egress: Egress) -> EgressId {
+        self.legend.egresses.push(egress);
+        EgressId(self.legend.egresses.len() as u32 - 1)
+    }
+
+    fn add_switch(&mut self, switch: &'a Switch) -> Result<(), Problem> {
+        if switch.tables.is_empty() {
+            return Err("it has no table");
+        }
+        let ports = self.datapath.locations[self.datapath.entrances.len()..].iter();
+        let ports: Vec<PortNo> = ports.take_while(|at| at.switch == switch.id).map(|at| at.port).collect();
+        let actions =
+            switch.tables.iter().flat_map(|table| &table.rules).flat_map(|rule| rule.actions.iter());
+        let destinations: FxHashSet<Destination> = actions
+            .filter_map(destination)
+            .chain(ports.iter().map(|&port| Destination::Port(port)))
+            .collect();
+        let mut scope = Scope {
+            first_table: self.datapath.tables.len() as TableIndex,
+            table_count: switch.tables.len(),
+            first_exit: self.datapath.exits.len() as ExitId,
+            destinations: destinations.into_iter().collect(),
+        };
+        scope.destinations.sort_unstable();
+
+        for &to in &scope.destinations {
+            let exit = self.resolve(switch.id, to)?;
+            self.datapath.exits.push(exit);
+        }
+        for port in ports {
+            let link = self.links_to.get(&Location { switch: switch.id, port }).copied();
+            let tags = link.map(|link| self.tag_set(link)).transpose()?.flatten();
+            let exit = scope.exit(Destination::Port(port));
+            self.datapath.entrances.push(Entrance {
+                port: port.0,
+                first_table: scope.first_table,
+                exit,
+                tags,
+            });
+        }
+        for (index, table) in switch.tables.iter().enumerate() {
+            let first = self.datapath.rule_effects.len() as RuleId;
+            self.add_rules(&table.rules, index, &scope)?;
+            self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
+            self.datapath.tables.push(Classifier::new(&table.rules, first));
+        }
+        Ok(())
+    }
+
+    fn resolve(&mut self, switch: SwitchId, to: Destination) -> Result<Exit, Problem> {
+        let from = match to {
+            Destination::Port(port) => Location { switch, port },
+            Destination::Sink(id) => {
+                let sink = self.network.sinks.get(id.0 as usize).ok_or("an action names an unknown query")?;
+                return Ok(self.sinks[sink]);
+            }
+        };
+        let Some(link) = self.network.link_from(from) else {
+            return Ok(Exit::Queue(self.add_egress(Egress::Port(from))));
+        };
+        if link.to.iter().any(|to| self.links_to[to].tags != link.tags) {
+            return Err("links that end at one port have different tags");
+        }
+        let ends: Vec<Ingress> = link.to.iter().filter_map(|&to| self.datapath.ingress(to)).collect();
+        let has_remote_end = ends.len() < link.to.len();
+        let wire = if has_remote_end {
+            Some(Egress::Port(from))
+        } else {
+            self.options.output_links.then_some(Egress::Link(from))
+        };
+        Ok(Exit::Link(LinkExit {
+            tags: self.tag_set(link)?,
+            ends: Span::append(&mut self.datapath.link_ends, ends),
+            wire: wire.map(|egress| self.add_egress(egress)),
+            has_remote_end,
+        }))
+    }
+
+    fn tag_set(&mut self, link: &'a Link) -> Result<Option<TagSetId>, Problem> {
+        if link.tags.iter().any(|tag| !(1..=self.network.tag_kind.max_tag()).contains(tag)) {
+            return Err("a link has a tag that does not fit on the wire");
+        }
+        let sets = &mut self.datapath.tag_sets;
+        Ok((!link.tags.is_empty()).then(|| {
+            *self.tag_sets.entry(&link.tags).or_insert_with(|| {
+                sets.push(TagSet::new(&link.tags));
+                sets.len() as TagSetId - 1
+            })
+        }))
+    }
+
+    fn add_rules(&mut self, rules: &[Rule], table: usize, scope: &Scope) -> Result<(), Problem> {
+        let mut known: FxHashMap<&[Action], EffectId> = FxHashMap::from_iter([(&[][..], DROP)]);
+        for rule in rules {
+            if !rule.conditions.is_sorted_by(|a, b| a.field < b.field) {
+                return Err("a rule's conditions are not in field order");
+            }
+            for condition in &rule.conditions {
+                check(condition)?;
+                self.datapath.depth = self.datapath.depth.max(Depth::to_read(condition.field));
+            }
+            let effect = match known.get(&*rule.actions) {
+                Some(&effect) => effect,
+                None => {
+                    let effect = self.add_actions(&rule.actions, table, scope)?;
+                    *known.entry(&rule.actions).or_insert(effect)
+                }
+            };
+            self.datapath.rule_effects.push(effect);
+        }
+        self.datapath.rule_effects.push(MISS);
+        Ok(())
+    }
+
+    fn add_actions(&mut self, actions: &[Action], table: usize, scope: &Scope) -> Result<EffectId, Problem> {
+        let effects = actions.iter().map(|action| self.lower(action, table, scope));
+        let mut effects = effects.collect::<Result<Vec<Effect>, Problem>>()?;
+        let effect = if let [only] = effects[..] {
+            only
+        } else {
+            // Copies leave by ascending port, which then takes no sorting.
+            effects.sort_by_key(|effect| effect.exit);
+            Effect::only(Then::Fork(Span::append(&mut self.datapath.effects, effects)))
+        };
+        self.datapath.effects.push(effect);
+        Ok(self.datapath.effects.len() as EffectId - 1)
+    }
+
+    fn lower(&mut self, action: &Action, table: usize, scope: &Scope) -> Result<Effect, Problem> {
+        let mut effect = Effect::only(match action.next {
+            Next::Output => Then::Output,
+            Next::Table(next) if (table + 1..scope.table_count).contains(&(next.0 as usize)) => {
+                Then::Table(scope.first_table + next.0)
+            }
+            Next::Table(_) => return Err("an action goes to a table that does not follow its own"),
+        });
+        effect.exit = destination(action).map(|to| scope.exit(to));
+        // The bit of `port` that marks a query is in another word, and matters only to later tables.
+        let sinks_matter = action.next != Next::Output && !self.network.sinks.is_empty();
+        let mut edits = Vec::new();
+        for &tagline_compiler::tables::Assignment { field, value } in &action.assignments {
+            if !field.is_assignable() {
+                return Err("an action assigns a field that cannot be assigned");
+            }
+            if !matches!(field, Field::Port | Field::Tag) {
+                effect.assigned.add(FieldSet::of(&[field]));
+                self.datapath.depth = self.datapath.depth.max(Depth::to_write(field));
+            }
+            let site = Site::of(field);
+            for (piece, value) in site.split(value) {
+                let (keep, set) = (!piece.mask(), piece.place(value));
+                if piece.word == Word::Place {
+                    effect.place = (effect.place.0 & keep, effect.place.1 & keep | set);
+                } else if field != Field::Port || sinks_matter {
+                    edits.push(Edit { word: piece.word, needs: site.needs, keep, set });
+                }
+            }
+        }
+        effect.edits = Span::append(&mut self.datapath.edits, edits);
+        Ok(effect)
+    }
+}
+
+/// What an action assigns to `port`.
+fn destination(action: &Action) -> Option<Destination> {
+    let assignment = action.assignments.iter().rfind(|assignment| assignment.field == Field::Port)?;
+    Some(Destination::from_value(assignment.value & Field::Port.all_ones()))
+}
+
+fn check(&Condition { field, pattern }: &Condition) -> Result<(), Problem> {
+    let fits = match pattern {
+        Pattern::Masked { value, mask } => value & !mask == 0 && mask <= field.all_ones(),
+        Pattern::Range { low, high } => low <= high && high <= field.all_ones(),
+        Pattern::Absent => true,
+    };
+    match field {
+        Field::Switch => Err("a rule tests `switch`"),
+        _ if !fits => Err("a rule's pattern does not fit its field"),
+        _ => Ok(()),
+    }
+}

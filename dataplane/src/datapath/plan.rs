@@ -1,0 +1,156 @@
+//! What a [`Datapath`](super::Datapath) is made of. Every port, link and action is resolved to an index when
+//! it is built, so that no packet has to search for one.
+
+use std::ops::Range;
+
+use tagline_compiler::SwitchId;
+
+use super::{Egress, EgressId};
+use crate::DropReason;
+use crate::classify::RuleId;
+use crate::frame::FieldSet;
+use crate::frame::key::{Key, Word};
+
+pub(crate) type EffectId = u32;
+/// A table's place among those of all local switches.
+pub(crate) type TableIndex = u32;
+/// The exits of one switch are numbered in the order of their destinations.
+pub(crate) type ExitId = u32;
+pub(crate) type TagSetId = u32;
+
+/// Consecutive items of one of the datapath's arrays.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    /// Appends `new` to `items`, and returns where they went.
+    pub fn append<T>(items: &mut Vec<T>, new: impl IntoIterator<Item = T>) -> Self {
+        let start = items.len() as u32;
+        items.extend(new);
+        Self { start, end: items.len() as u32 }
+    }
+
+    #[inline(always)]
+    pub fn of<T>(self, items: &[T]) -> &[T] {
+        &items[self.start as usize..self.end as usize]
+    }
+
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.start == self.end
+    }
+}
+
+/// Sets some bits of a key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Edit {
+    pub word: Word,
+    /// What the frame must have for the edit to count.
+    pub needs: u64,
+    pub keep: u64,
+    pub set: u64,
+}
+
+impl Edit {
+    #[inline(always)]
+    pub fn apply(&self, key: &mut Key) {
+        if key.has(self.needs) {
+            key[self.word] = key[self.word] & self.keep | self.set;
+        }
+    }
+}
+
+/// What a rule does, or one action of a rule that has several.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Effect {
+    pub then: Then,
+    /// The exit that it assigns to `port`.
+    pub exit: Option<ExitId>,
+    /// The header fields that it assigns.
+    pub assigned: FieldSet,
+    /// The bits of [`Word::Place`] that stay, and those that it sets.
+    pub place: (u64, u64),
+    /// Its changes to other words.
+    pub edits: Span,
+}
+
+impl Effect {
+    /// An effect that assigns nothing.
+    pub fn only(then: Then) -> Self {
+        Self { then, exit: None, assigned: FieldSet::default(), place: (u64::MAX, 0), edits: Span::default() }
+    }
+}
+
+/// What becomes of a packet after an effect's assignments.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Then {
+    #[default]
+    Output,
+    Table(TableIndex),
+    Drop(DropReason),
+    /// Each of these effects gets a copy.
+    Fork(Span),
+}
+
+/// A port, seen by a frame that arrives at it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entrance {
+    pub port: u32,
+    pub first_table: TableIndex,
+    /// The same port, for a packet whose `port` is never assigned.
+    pub exit: ExitId,
+    /// The tags that frames may carry, if it ends a tagged link.
+    pub tags: Option<TagSetId>,
+}
+
+/// What a value of `port` means at one switch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Exit {
+    /// A port that faces a host, or a pipe.
+    Queue(EgressId),
+    /// An index into [`Legend::queries`].
+    Query(u32),
+    Link(LinkExit),
+}
+
+/// A port at which a link starts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LinkExit {
+    pub tags: Option<TagSetId>,
+    /// Its ends at local switches.
+    pub ends: Span,
+    /// Where the frames on the wire go, if the link has an end elsewhere or is being recorded.
+    pub wire: Option<EgressId>,
+    pub has_remote_end: bool,
+}
+
+/// The tags in use on a link.
+#[derive(Debug)]
+pub(crate) struct TagSet(Box<[u64]>);
+
+impl TagSet {
+    pub fn new(tags: &[u32]) -> Self {
+        let mut bits = vec![0; tags.iter().max().map_or(0, |&greatest| greatest as usize / 64 + 1)];
+        for &tag in tags {
+            bits[tag as usize / 64] |= 1 << (tag % 64);
+        }
+        Self(bits.into())
+    }
+
+    #[inline(always)]
+    pub fn contains(&self, tag: u32) -> bool {
+        self.0.get(tag as usize / 64).is_some_and(|bits| bits >> (tag % 64) & 1 == 1)
+    }
+}
+
+/// What a datapath's indexes stand for. An engine keeps it to read its counters after the datapath is gone.
+#[derive(Debug, Default)]
+pub(crate) struct Legend {
+    pub egresses: Vec<Egress>,
+    pub queries: Vec<String>,
+    /// Each table's switch and rules. The switches ascend.
+    pub tables: Vec<(SwitchId, Range<RuleId>)>,
+}

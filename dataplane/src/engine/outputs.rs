@@ -1,0 +1,116 @@
+//! The queues on which frames leave an engine.
+
+use std::ops::Range;
+
+use super::Input;
+use crate::EgressId;
+use crate::batch::BATCH;
+use crate::frame::{Arena, Frame};
+
+/// One frame on an output queue. [`Outputs::frame`] gives its bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Descriptor {
+    pub(super) frame: Frame,
+    pub(super) input: u32,
+    pub(super) original_length: u32,
+}
+
+impl Descriptor {
+    /// The index of the input that it came from.
+    pub const fn input(&self) -> usize {
+        self.input as usize
+    }
+
+    /// Whether its bytes are the input's own, which can then be sent without a copy.
+    pub fn is_unchanged(&self) -> bool {
+        self.frame.is_input()
+    }
+
+    /// The input's original length, plus what was pushed and less what was popped.
+    pub const fn original_length(&self) -> u32 {
+        self.original_length
+    }
+}
+
+/// All that came of some consecutive inputs.
+#[derive(Debug)]
+pub struct Outputs<'a> {
+    pub(super) covered: Range<usize>,
+    pub(super) inputs: &'a [Input<'a>],
+    pub(super) queues: &'a Queues,
+    pub(super) arena: &'a Arena,
+}
+
+impl<'a> Outputs<'a> {
+    /// The indexes of those inputs.
+    pub fn inputs(&self) -> Range<usize> {
+        self.covered.clone()
+    }
+
+    /// Each queue that is not empty. Its frames are in the order of their inputs, then breadth first.
+    pub fn queues(&self) -> impl Iterator<Item = (EgressId, &'a [Descriptor])> + use<'a> {
+        let Queues { queues, used } = self.queues;
+        used.iter().map(|&egress| (egress, &queues[egress.index()][..]))
+    }
+
+    /// The bytes of a frame on one of these queues.
+    #[inline]
+    pub fn frame(&self, descriptor: &Descriptor) -> &'a [u8] {
+        self.arena.read(descriptor.frame, self.inputs[descriptor.input()].frame)
+    }
+}
+
+/// A queue for each egress.
+#[derive(Debug)]
+pub(super) struct Queues {
+    queues: Vec<Vec<Descriptor>>,
+    used: Vec<EgressId>,
+}
+
+impl Queues {
+    pub fn new(egresses: usize) -> Self {
+        Self { queues: vec![Vec::new(); egresses], used: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, egress: EgressId, descriptor: Descriptor) {
+        let queue = &mut self.queues[egress.index()];
+        if queue.is_empty() {
+            self.used.push(egress);
+        }
+        queue.push(descriptor);
+    }
+
+    pub fn extend(&mut self, frames: &[Held]) {
+        for &(egress, descriptor) in frames {
+            self.push(egress, descriptor);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        for egress in self.used.drain(..) {
+            self.queues[egress.index()].clear();
+        }
+    }
+}
+
+/// A frame that waits for earlier inputs to finish their longer paths.
+pub(super) type Held = (EgressId, Descriptor);
+
+/// Moves the frames of one batch into `sorted`, by input, and otherwise in the order that they have.
+pub(super) fn sort_by_input(frames: &mut Vec<Held>, sorted: &mut Vec<Held>) {
+    let mut starts = [0; BATCH];
+    for (_, descriptor) in frames.iter() {
+        starts[descriptor.input() % BATCH] += 1;
+    }
+    let mut total = 0;
+    for start in &mut starts {
+        total += std::mem::replace(start, total);
+    }
+    sorted.clone_from(frames);
+    for frame in frames.drain(..) {
+        let start = &mut starts[frame.1.input() % BATCH];
+        sorted[*start] = frame;
+        *start += 1;
+    }
+}

@@ -1,0 +1,36 @@
+//! Random tables and random frames.
+
+use tagline_compiler::Location;
+use tagline_testkit::{Rng, random_frame};
+
+use crate::harness::{Sent, assert_agrees};
+use crate::random_tables::{PORTS, random_network};
+
+#[test]
+fn single_switches_agree_with_the_reference() {
+    let mut outputs = 0;
+    for seed in 0..1500 {
+        let rng = &mut Rng::with_seed(seed);
+        let network = random_network(rng, 1, true);
+        let sent: Vec<Sent> =
+            (0..200).map(|_| (Location::new(1, rng.u32(1..=PORTS)), random_frame(rng))).collect();
+        outputs +=
+            assert_agrees(&network, &sent, &format!("seed {seed}")).values().map(Vec::len).sum::<usize>();
+    }
+    assert!(outputs > 100_000, "only {outputs} frames came out");
+}
+
+#[test]
+fn networks_agree_with_the_reference() {
+    // A multicast can go round a loop for 65,536 arrivals, which takes the reference long.
+    for (seeds, multicast, frames) in [(0..300, false, 150), (300..500, true, 6)] {
+        for seed in seeds {
+            let rng = &mut Rng::with_seed(seed);
+            let switches = rng.u64(2..=5);
+            let network = random_network(rng, switches, multicast);
+            let sent: Vec<Sent> =
+                (0..frames).map(|_| (Location::new(rng.u64(1..=switches), 1), random_frame(rng))).collect();
+            assert_agrees(&network, &sent, &format!("seed {seed}"));
+        }
+    }
+}
