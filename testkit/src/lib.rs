@@ -8,6 +8,7 @@
 //! assert_eq!(random_frame(&mut Rng::with_seed(1)), random_frame(&mut Rng::with_seed(1)));
 //! ```
 
+pub mod examples;
 mod frame;
 pub mod pcap;
 mod random_frames;
