@@ -1,11 +1,13 @@
 //! Tagline's software switch: runs frames through match-action tables.
 
 mod batch;
+pub mod capture;
 mod classify;
 mod cpu;
 mod datapath;
 mod engine;
 mod frame;
+pub mod replay;
 
 pub use batch::BATCH;
 pub use datapath::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};

@@ -11,6 +11,7 @@
 pub mod examples;
 mod frame;
 pub mod pcap;
+pub mod pcapng;
 mod random_frames;
 mod skip;
 

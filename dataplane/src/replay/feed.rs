@@ -1,0 +1,170 @@
+//! Merges the captures by timestamp, loop after loop, and cuts the result into numbered chunks.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Instant;
+
+use super::Repeat;
+use crate::capture::{CaptureError, Reader, Stamp, Taken, Time, Warning};
+use crate::{Ingress, Input};
+
+/// Enough frames to make taking the feed's lock rare, and few enough that their headers are still in the
+/// worker's cache when it processes them.
+const CHUNK_FRAMES: usize = 1024;
+const CHUNK_COPIED_BYTES: usize = 256 << 10;
+
+/// Consecutive frames of the merged captures. A worker reuses one.
+#[derive(Default)]
+pub struct Chunk<'a> {
+    /// Its place among the chunks, from 0.
+    pub number: u64,
+    pub times: Vec<Time>,
+    inputs: Vec<Input<'a>>,
+    /// For each frame that is in `buffer`: its index, and where it ends.
+    copies: Vec<(usize, usize)>,
+    buffer: Vec<u8>,
+}
+
+impl Chunk<'_> {
+    pub fn with_inputs<T>(&self, work: impl FnOnce(&[Input]) -> T) -> T {
+        if self.copies.is_empty() {
+            return work(&self.inputs);
+        }
+        let (mut inputs, mut start) = (self.inputs.clone(), 0);
+        for &(index, end) in &self.copies {
+            inputs[index].frame = &self.buffer[start..end];
+            start = end;
+        }
+        work(&inputs)
+    }
+
+    fn room(&self) -> usize {
+        if self.buffer.len() < CHUNK_COPIED_BYTES { CHUNK_FRAMES - self.inputs.len() } else { 0 }
+    }
+}
+
+struct Arriving<'c, 'a> {
+    chunk: &'c mut Chunk<'a>,
+    at: Ingress,
+}
+
+impl<'a> Taken<'a> for Arriving<'_, 'a> {
+    #[inline(always)]
+    fn in_place(&mut self, stamp: Stamp, frame: &'a [u8]) {
+        self.chunk.inputs.push(Input { frame, original_length: stamp.original_length, at: self.at });
+        self.chunk.times.push(stamp.time);
+    }
+
+    fn copied(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Stamp) {
+        let stamp = write(&mut self.chunk.buffer);
+        self.chunk.copies.push((self.chunk.inputs.len(), self.chunk.buffer.len()));
+        self.in_place(stamp, &[]);
+    }
+}
+
+pub struct Feed<'a> {
+    readers: Vec<(Reader<'a>, Ingress)>,
+    /// The readers that have frames left, by their next frame's time and then their own place.
+    waiting: BinaryHeap<Reverse<(Time, usize)>>,
+    repeat: Repeat,
+    started: Instant,
+    chunks: u64,
+    /// How many frames have been handed out.
+    pub packets: u64,
+    /// How many loops have been handed out whole.
+    pub loops: u64,
+}
+
+impl<'a> Feed<'a> {
+    pub fn new(readers: Vec<(Reader<'a>, Ingress)>, repeat: Repeat) -> Self {
+        let waiting = BinaryHeap::new();
+        let mut feed =
+            Self { readers, waiting, repeat, started: Instant::now(), chunks: 0, packets: 0, loops: 0 };
+        (0..feed.readers.len()).for_each(|index| feed.enqueue(index));
+        feed
+    }
+
+    /// Fills `chunk` with the next frames, if any. After an error it holds those that came before, and there
+    /// are no more.
+    pub fn fill(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {
+        chunk.times.clear();
+        chunk.inputs.clear();
+        chunk.copies.clear();
+        chunk.buffer.clear();
+        let result = self.merge(chunk);
+        if result.is_err() {
+            self.waiting.clear();
+        }
+        chunk.number = self.chunks;
+        self.chunks += u64::from(!chunk.inputs.is_empty());
+        self.packets += chunk.inputs.len() as u64;
+        result
+    }
+
+    fn merge(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {
+        let last_loop = match self.repeat {
+            Repeat::Loops(loops) => loops.get(),
+            Repeat::For(duration) if self.started.elapsed() < duration => u64::MAX,
+            Repeat::For(_) => 0,
+        };
+        while chunk.room() > 0
+            && let Some(Reverse((_, index))) = self.waiting.pop()
+        {
+            let latest = match self.waiting.peek() {
+                None => Time(u64::MAX),
+                Some(&Reverse((time, rival))) if index < rival => time,
+                // This reader came first although it loses ties, so `time` is not 0.
+                Some(&Reverse((time, _))) => Time(time.0 - 1),
+            };
+            let (reader, at) = &mut self.readers[index];
+            reader.take(chunk.room(), latest, &mut Arriving { chunk, at: *at })?;
+            self.enqueue(index);
+            if self.waiting.is_empty() {
+                self.loops += 1;
+                if self.loops < last_loop {
+                    self.rewind()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn rewind(&mut self) -> Result<(), CaptureError> {
+        for index in 0..self.readers.len() {
+            self.readers[index].0.rewind()?;
+            self.enqueue(index);
+        }
+        Ok(())
+    }
+
+    fn enqueue(&mut self, index: usize) {
+        self.waiting.extend(self.readers[index].0.next_time().map(|time| Reverse((time, index))));
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// Whether filling a chunk may wait for input, or unpack it.
+    pub fn has_stream(&self) -> bool {
+        self.readers.iter().any(|(reader, _)| reader.position().is_none())
+    }
+
+    /// The share of the work that has been handed out, if that is known.
+    pub fn fraction(&self) -> Option<f64> {
+        let fraction = match self.repeat {
+            Repeat::For(duration) => self.started.elapsed().div_duration_f64(duration),
+            Repeat::Loops(loops) => {
+                let mut positions = self.readers.iter().map(|(reader, _)| reader.position());
+                let (read, all) =
+                    positions.try_fold((0, 0), |sum, one| Some((sum.0 + one?.0, sum.1 + one?.1)))?;
+                (self.loops as f64 + read as f64 / all as f64) / loops.get() as f64
+            }
+        };
+        Some(fraction.min(1.0))
+    }
+
+    pub fn warnings(&self) -> Vec<Warning> {
+        self.readers.iter().flat_map(|(reader, _)| reader.warnings()).collect()
+    }
+}

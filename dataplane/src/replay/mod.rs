@@ -1,0 +1,186 @@
+//! Runs captures through a network, on several threads, with the results of one.
+//!
+//! The merged captures form one sequence of frames. A worker takes the `feed`'s lock, walks the next thousand
+//! records, and leaves with that chunk and its number. Only the walk is serial, and it pulls the frames into the
+//! cache of the worker that is about to parse them. There is no reading thread, no index, and nothing that
+//! outlives a chunk, so each loop over a capture costs what the first did.
+//!
+//! Workers share the [`Datapath`] and nothing else, unless frames are written. Then each keeps its chunk's
+//! outputs until all earlier chunks are in the `files`, which makes those the same for any number of threads.
+
+mod clock;
+mod feed;
+mod files;
+mod folder;
+mod worker;
+
+use std::io;
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tagline_compiler::Location;
+use tagline_compiler::tables::Network;
+
+use self::feed::Feed;
+use self::files::Files;
+use self::folder::Folder;
+use self::worker::Crew;
+pub use self::worker::Latency;
+use crate::capture::{Capture, CaptureError, Warning};
+use crate::{Counters, Datapath, DatapathError, DatapathOptions};
+
+/// How to run a replay.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// How many workers.
+    pub threads: NonZeroUsize,
+    /// How often to go through the captures.
+    pub repeat: Repeat,
+    /// The folder for a capture of each port and pipe that is used. An earlier run's are removed from it.
+    pub out: Option<PathBuf>,
+    /// Whether the frames on links between switches are counted and written too.
+    pub links: bool,
+    /// The most bytes that a captured frame may have.
+    pub max_frame: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let repeat = Repeat::Loops(NonZeroU64::MIN);
+        Self { threads: NonZeroUsize::MIN, repeat, out: None, links: false, max_frame: 1 << 20 }
+    }
+}
+
+/// How often to go through the captures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repeat {
+    /// This many times.
+    Loops(NonZeroU64),
+    /// Until this much time has passed. The last loop is finished.
+    For(Duration),
+}
+
+/// How far a replay has come.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The frames read so far.
+    pub packets: u64,
+    /// The share of the work that is done, unless a capture's length is unknown.
+    pub fraction: Option<f64>,
+}
+
+/// What a replay did.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// What became of the frames.
+    pub counters: Counters,
+    /// How many whole loops were made over captures that hold a frame.
+    pub loops: u64,
+    /// The time during which some worker was processing frames, not waiting for a stream or writing files.
+    pub busy: Duration,
+    /// The time from the first frame to the last write.
+    pub elapsed: Duration,
+    /// How long frames spent in the engine.
+    pub latency: Latency,
+    /// What the captures held and the replay left out.
+    pub warnings: Vec<Warning>,
+    /// Whether the watcher ended it early.
+    pub is_stopped: bool,
+}
+
+/// Why a replay failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum ReplayError {
+    #[error(transparent)]
+    Capture(#[from] CaptureError),
+    #[error(transparent)]
+    Datapath(#[from] DatapathError),
+    #[error(
+        "a capture cannot arrive at {at}: the link from {from} ends there. Name a port that faces a host"
+    )]
+    LinkEnd { at: String, from: String },
+    #[error("cannot use {} for output: {source}", path.display())]
+    Folder { path: PathBuf, source: io::Error },
+    #[error("another replay is writing to {}", .0.display())]
+    FolderInUse(PathBuf),
+    #[error("{} is an input, and output would overwrite it; choose another output folder", .0.display())]
+    InputInTheWay(PathBuf),
+    #[error("{} has an output's name, but no replay wrote it; move it, or choose another output folder", .0.display())]
+    FileInTheWay(PathBuf),
+    #[error("cannot write {}: {source}; the output is incomplete", path.display())]
+    Write { path: PathBuf, source: io::Error },
+    #[error("cannot start a worker thread: {0}")]
+    Thread(io::Error),
+}
+
+impl ReplayError {
+    /// Whether the fault lies in what the replay was given, rather than in the machine.
+    pub fn is_bad_input(&self) -> bool {
+        match self {
+            Self::Folder { source, .. } => {
+                !matches!(source.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+            }
+            Self::Capture(error) => !matches!(error.flaw, crate::capture::Flaw::Unpack(_)),
+            Self::Write { .. } | Self::Thread(_) => false,
+            _ => true,
+        }
+    }
+}
+
+/// Feeds each capture in at its port, merged by timestamp; a tie goes to the earlier capture.
+///
+/// `watch` is called on this thread about ten times a second, and can end the replay early.
+pub fn replay(
+    network: Arc<Network>,
+    mut captures: Vec<(Location, Capture)>,
+    options: &Options,
+    watch: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Report, ReplayError> {
+    let ports: Vec<_> = captures.iter().map(|(at, _)| *at).collect();
+    let inputs: Vec<_> = captures.iter().map(|(_, capture)| capture.file()).collect();
+    if let Some((at, link)) = ports.iter().find_map(|&at| Some((at, network.link_to(at)?))) {
+        let (at, from) = (network.location_name(at), network.location_name(link.from));
+        return Err(ReplayError::LinkEnd { at, from });
+    }
+    let datapath_options = DatapathOptions { output_links: options.links, ..DatapathOptions::default() };
+    let datapath = Datapath::new(network, &ports, &datapath_options)?;
+
+    let mut readers = Vec::new();
+    for (at, capture) in &mut captures {
+        if options.repeat != Repeat::Loops(NonZeroU64::MIN) {
+            capture.make_repeatable(options.max_frame)?;
+        }
+        let ingress = datapath.ingress(*at).ok_or(DatapathError::NotLocal(*at))?;
+        readers.push((capture.reader(options.max_frame)?, ingress));
+    }
+    // An earlier run's output is removed only now that every input is known to be a capture.
+    let folder = options.out.as_ref().map(|path| Folder::prepare(path, datapath.network(), &inputs));
+    let files = folder.transpose()?.map(|folder| Files::new(folder, &datapath));
+
+    let started = Instant::now();
+    let crew = Crew::new(&datapath, Feed::new(readers, options.repeat), files.as_ref());
+    let worked = crew.run(options.threads, watch);
+    // The frames before a damaged record are still worth having.
+    let flushed = files.as_ref().map_or(Ok(()), Files::flush);
+    let (counters, latency) = worked?;
+    flushed?;
+    let feed = crew.feed.into_inner();
+    Ok(Report {
+        counters,
+        loops: feed.loops,
+        busy: crew.clock.total(),
+        elapsed: started.elapsed(),
+        latency,
+        warnings: feed.warnings(),
+        is_stopped: !feed.is_finished(),
+    })
+}

@@ -1,0 +1,177 @@
+//! The worker threads of a replay.
+
+use std::num::NonZeroUsize;
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{hint, panic, thread};
+
+use hdrhistogram::Histogram;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::clock::Clock;
+use super::feed::{Chunk, Feed};
+use super::files::{Files, Staged};
+use super::{Progress, ReplayError};
+use crate::{BATCH, Counters, Datapath, Engine};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+/// Somewhat longer than walking a chunk takes, which is far less than sleeping and waking does.
+const SPINS: u32 = 1000;
+
+/// For each frame, the time from its batch's entering the engine until all of the batch is on the queues.
+#[derive(Clone, Debug)]
+pub struct Latency(Histogram<u64>);
+
+impl Latency {
+    fn new() -> Self {
+        Self(Histogram::new(3).expect("three significant digits are within the library's range"))
+    }
+
+    fn record(&mut self, time: Duration, frames: usize) {
+        // The histogram grows to fit any value.
+        let _ = self.0.record_n(time.as_nanos() as u64, frames as u64);
+    }
+
+    /// The time that this share of the frames did not exceed, or `None` if there were no frames.
+    pub fn quantile(&self, share: f64) -> Option<Duration> {
+        (!self.0.is_empty()).then(|| Duration::from_nanos(self.0.value_at_quantile(share)))
+    }
+}
+
+/// What the workers share.
+pub struct Crew<'a> {
+    datapath: &'a Datapath,
+    pub feed: Mutex<Feed<'a>>,
+    has_stream: bool,
+    files: Option<&'a Files<'a>>,
+    pub clock: Clock,
+    should_stop: AtomicBool,
+}
+
+impl<'a> Crew<'a> {
+    pub fn new(datapath: &'a Datapath, feed: Feed<'a>, files: Option<&'a Files<'a>>) -> Self {
+        let (has_stream, should_stop) = (feed.has_stream(), AtomicBool::new(false));
+        Self { datapath, feed: Mutex::new(feed), has_stream, files, clock: Clock::default(), should_stop }
+    }
+
+    /// Runs the workers until the feed is empty, one of them fails, or `watch` says to stop.
+    pub fn run(
+        &self,
+        threads: NonZeroUsize,
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<(Counters, Latency), ReplayError> {
+        thread::scope(|scope| {
+            let (alive, all_ended) = mpsc::channel();
+            let spawn = |index| {
+                let alive = Alive { crew: self, _sender: alive.clone() };
+                thread::Builder::new().name(format!("worker {index}")).spawn_scoped(scope, move || {
+                    let _alive = alive;
+                    self.work()
+                })
+            };
+            let workers: Result<Vec<_>, _> = (0..threads.get()).map(spawn).collect();
+            drop(alive);
+            self.keep_watch(&all_ended, watch);
+            let (mut counters, mut latency) = (Counters::default(), Latency::new());
+            for worker in workers.map_err(ReplayError::Thread)? {
+                let own = worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause))?;
+                counters += &own.0;
+                latency.0 += own.1.0;
+            }
+            Ok((counters, latency))
+        })
+    }
+
+    fn keep_watch(&self, all_ended: &mpsc::Receiver<()>, mut watch: impl FnMut(Progress) -> ControlFlow<()>) {
+        let mut progress = Progress::default();
+        while all_ended.recv_timeout(WATCH_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            // A worker that waits for a pipe holds the lock for as long as that takes.
+            if let Some(feed) = self.feed.try_lock_for(WATCH_INTERVAL) {
+                progress = Progress { packets: feed.packets, fraction: feed.fraction() };
+            }
+            if watch(progress).is_break() {
+                self.should_stop.store(true, Ordering::Relaxed);
+            }
+        }
+    }
+
+    fn work(&self) -> Result<(Counters, Latency), ReplayError> {
+        let mut worker =
+            Worker { engine: Engine::new(self.datapath), latency: Latency::new(), staged: Staged::default() };
+        let mut chunk = Chunk::default();
+        self.clock.run(|| {
+            while !self.should_stop.load(Ordering::Relaxed) {
+                let filled = match self.has_stream {
+                    true => self.clock.pause(|| self.feed.lock().fill(&mut chunk)),
+                    false => self.lock_feed_briefly().fill(&mut chunk),
+                };
+                if chunk.times.is_empty() {
+                    return Ok(filled?);
+                }
+                worker.process(self, &chunk)?;
+                filled?;
+            }
+            Ok::<_, ReplayError>(())
+        })?;
+        Ok((worker.engine.counters(), worker.latency))
+    }
+
+    fn lock_feed_briefly(&self) -> MutexGuard<'_, Feed<'a>> {
+        for _ in 0..SPINS {
+            match self.feed.try_lock() {
+                Some(feed) => return feed,
+                None => hint::spin_loop(),
+            }
+        }
+        self.feed.lock()
+    }
+}
+
+/// Held by a worker while it lives. However one ends, the others take no new chunk.
+struct Alive<'c, 'a> {
+    crew: &'c Crew<'a>,
+    _sender: mpsc::Sender<()>,
+}
+
+impl Drop for Alive<'_, '_> {
+    fn drop(&mut self) {
+        self.crew.should_stop.store(true, Ordering::Relaxed);
+        if let Some(files) = self.crew.files.filter(|_| thread::panicking()) {
+            files.abandon();
+        }
+    }
+}
+
+struct Worker {
+    engine: Engine,
+    latency: Latency,
+    staged: Staged,
+}
+
+impl Worker {
+    fn process(&mut self, crew: &Crew, chunk: &Chunk) -> Result<(), ReplayError> {
+        let mut written = Ok(());
+        chunk.with_inputs(|inputs| {
+            let mut began = Instant::now();
+            let mut waited = Duration::ZERO;
+            self.engine.process(crew.datapath, inputs, |outputs| {
+                let mut now = Instant::now();
+                waited += now - began;
+                self.latency.record(waited, outputs.inputs().len());
+                // A batch that multiplies greatly comes out in several parts.
+                if outputs.inputs().end.is_multiple_of(BATCH) {
+                    waited = Duration::ZERO;
+                }
+                if let Some(files) = crew.files.filter(|_| written.is_ok()) {
+                    written = crew.clock.pause(|| files.stage(chunk, outputs, &mut self.staged));
+                    now = Instant::now();
+                }
+                began = now;
+            });
+        });
+        written?;
+        crew.files.map_or(Ok(()), |files| crew.clock.pause(|| files.finish_chunk(chunk, &mut self.staged)))
+    }
+}
