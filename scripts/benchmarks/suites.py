@@ -1,0 +1,60 @@
+"""The benchmarks. Each says what one round measures on one workload; add one to SUITES to have it run."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tools import Tagline, Workload, dpdk_acl_mpps, ovs_dpdk_mpps
+
+MANY_FLOWS = 100_000
+# So few that they all stay in Open vSwitch's caches, which is its best case.
+FEW_FLOWS = 1_000
+
+# A round's figures, by column heading.
+Round = dict[str, float]
+
+
+@dataclass
+class Bench:
+    """What every benchmark works with."""
+
+    tagline: Tagline
+    seconds: int
+    scratch: Path
+    generated: dict[tuple[str, int], Workload] = field(default_factory=dict)
+
+    def workload(self, name: str, flows: int = MANY_FLOWS) -> Workload:
+        if (name, flows) not in self.generated:
+            self.generated[name, flows] = Workload.generate(name, flows, self.scratch)
+        return self.generated[name, flows]
+
+
+def rate(bench: Bench, name: str) -> Round:
+    """Mpps on one core: Tagline at 100,000 flows, Open vSwitch at 1,000, and rte_acl's bare look-ups"""
+    many, few = bench.workload(name), bench.workload(name, FEW_FLOWS)
+    ovs = ovs_dpdk_mpps(few, bench.seconds)
+    ours = bench.tagline.mpps(many, bench.seconds)
+    figures = {"Tagline": ours, "OVS-DPDK": ovs, "ratio to OVS": ours / ovs}
+    if many.is_classbench:
+        acl = dpdk_acl_mpps(many)
+        figures |= {"rte_acl": acl, "ratio to rte_acl": ours / acl}
+    return figures
+
+
+def compiling(bench: Bench, name: str) -> Round:
+    """From source text to classifiers"""
+    seconds, megabytes = bench.tagline.compile_cost(bench.workload(name))
+    return {"seconds": seconds, "peak MB": megabytes}
+
+
+def threads(bench: Bench, name: str) -> Round:
+    """Mpps on two cores: one process of two threads, and two processes of one"""
+    workload = bench.workload(name)
+    together = bench.tagline.mpps(workload, bench.seconds, threads=2)
+    with ThreadPoolExecutor(2) as pool:
+        apart = sum(pool.map(lambda _: bench.tagline.mpps(workload, bench.seconds), range(2)))
+    return {"two threads": together, "two processes": apart, "ratio": together / apart}
+
+
+SUITES: dict[str, Callable[[Bench, str], Round]] = {"rate": rate, "compile": compiling, "threads": threads}

@@ -1,0 +1,100 @@
+"""Runs Tagline, its peers and the workload generator, one measurement at a time."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = Path(os.environ.get("TAGLINE_SHARED", ROOT.parent / "shared"))
+PCAP_HEADER_BYTES = 24
+
+
+class BenchError(Exception):
+    """A measurement that failed, or whose result cannot be trusted."""
+
+
+def run(*command: object) -> str:
+    """Runs a command, and gives its standard output."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise BenchError(f"{' '.join(words)} ended with status {done.returncode}:\n{done.stderr}")
+    return done.stdout
+
+
+def classbench_sets() -> list[str]:
+    return sorted(path.name for path in (SHARED / "data/classbench").glob("*_*"))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A folder with a policy, the same for the peers, a trace, and the counts to expect."""
+
+    folder: Path
+
+    @staticmethod
+    def generate(name: str, flows: int, parent: Path) -> "Workload":
+        folder = parent / f"{Path(name).name}-{flows}"
+        run(sys.executable, SHARED / "bench/workloads", name, folder, "--flows", flows)
+        return Workload(folder)
+
+    @property
+    def is_classbench(self) -> bool:
+        return (self.folder / "rules.acl").exists()
+
+    def check(self, report: dict[str, Any]) -> None:
+        """Refuses a replay whose counts are not those expected of its number of loops."""
+        once, loops = json.loads((self.folder / "expected.json").read_text()), report["loops"]
+        outputs = {port: count * loops for port, count in once["outputs"].items()}
+        expected = {"outputs": outputs, "dropped": once["dropped"] * loops}
+        found = {key: report[key] for key in expected}
+        if loops == 0 or found != expected:
+            raise BenchError(f"{self.folder.name}: after {loops} loops, expected {expected} and found {found}")
+
+
+@dataclass(frozen=True)
+class Tagline:
+    binary: Path
+
+    @staticmethod
+    def build() -> "Tagline":
+        cargo = ["cargo", "build", "--release", "--locked", "--features", "afxdp", "--message-format=json-render-diagnostics"]
+        done = subprocess.run(cargo, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=False)
+        if done.returncode != 0:
+            raise BenchError("the build failed")
+        messages = [json.loads(line) for line in done.stdout.splitlines()]
+        return Tagline(next(Path(message["executable"]) for message in messages if message.get("executable")))
+
+    def mpps(self, workload: Workload, seconds: float, threads: int = 1) -> float:
+        files = workload.folder / "policy.kat", workload.folder / "trace.pcap"
+        report = json.loads(run(self.binary, "replay", *files, "--seconds", seconds, "--threads", threads, "--json"))
+        workload.check(report)
+        return float(report["mpps"])
+
+    def compile_cost(self, workload: Workload) -> tuple[float, float]:
+        """The seconds and peak megabytes from source text to classifiers: a replay of no packets."""
+        empty, usage = workload.folder / "empty.pcap", workload.folder / "usage"
+        empty.write_bytes((workload.folder / "trace.pcap").read_bytes()[:PCAP_HEADER_BYTES])
+        run("/usr/bin/time", "-f", "%e %M", "-o", usage, self.binary, "replay", workload.folder / "policy.kat", empty)
+        seconds, kibibytes = usage.read_text().split()
+        return float(seconds), int(kibibytes) * 1024 / 1e6
+
+
+def peer_rate(script: str, *arguments: object) -> float:
+    """Each peer's script prints its best rate last, in millions a second."""
+    rate = float(run(SHARED / "bench" / script, *arguments).split()[-1])
+    if rate <= 0:
+        raise BenchError(f"{script} measured nothing")
+    return rate
+
+
+def ovs_dpdk_mpps(workload: Workload, seconds: int) -> float:
+    return peer_rate("ovs-dpdk", workload.folder, seconds)
+
+
+def dpdk_acl_mpps(workload: Workload) -> float:
+    return peer_rate("dpdk-acl", workload.folder)
