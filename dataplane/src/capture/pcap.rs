@@ -14,7 +14,7 @@ pub const RECORD_HEADER: usize = 16;
 #[derive(Clone, Copy, Debug)]
 pub struct Pcap {
     pub order: Order,
-    pub link_type: LinkType,
+    link_type: LinkType,
     nanoseconds_per_tick: u64,
     record_header: usize,
     max_frame: usize,
@@ -45,7 +45,7 @@ impl Pcap {
     }
 
     pub fn step(&self, bytes: &[u8]) -> Result<Step, Flaw> {
-        if let Some(record) = self.packet(self.order, bytes) {
+        if let Some(record) = self.packet(bytes) {
             return Ok(Step::Packet(record));
         }
         if bytes.len() < RECORD_HEADER {
@@ -57,9 +57,20 @@ impl Pcap {
         }
     }
 
-    /// The record at the start of `bytes`, if it is whole. A loop can give the file's `order` as a constant.
+    /// Whether the file has Ethernet frames, and record headers of the usual length.
+    pub fn is_ordinary(&self) -> bool {
+        self.link_type == LinkType::ETHERNET && self.record_header == RECORD_HEADER
+    }
+
+    /// The record at the start of `bytes` in an ordinary file of this `order`, if it is whole.
     #[inline(always)]
-    pub fn packet(&self, order: Order, bytes: &[u8]) -> Option<Record> {
+    pub fn ordinary_packet(&self, order: Order, bytes: &[u8]) -> Option<Record> {
+        Self { order, record_header: RECORD_HEADER, ..*self }.packet(bytes)
+    }
+
+    #[inline(always)]
+    fn packet(&self, bytes: &[u8]) -> Option<Record> {
+        let order = self.order;
         let header = bytes.get(..RECORD_HEADER)?;
         let length = order.u32(header, 8) as usize;
         let size = self.record_header + length;

@@ -111,14 +111,15 @@ impl Pcapng {
         }
     }
 
-    /// The record at the start of `bytes`, if it is a whole and sound packet of the usual kind. A loop can
-    /// give the section's `order` as a constant.
+    /// The record at the start of `bytes` in a section of this `order`, if it is a whole and sound enhanced
+    /// packet block with an Ethernet frame.
     #[inline(always)]
-    pub fn packet(&self, order: Order, bytes: &[u8]) -> Option<Record> {
+    pub fn ordinary_packet(&self, order: Order, bytes: &[u8]) -> Option<Record> {
         let header = bytes.get(..PACKET_HEADER)?;
         let interface = self.interfaces.get(order.u32(header, 8) as usize)?;
         let record = timed_packet(order, header, interface);
         let is_sound = order.u32(header, 0) == ENHANCED_PACKET
+            && interface.link_type == LinkType::ETHERNET
             && record.size.is_multiple_of(4)
             && record.size <= bytes.len().min(self.max_frame)
             && record.end + 4 <= record.size

@@ -1,6 +1,7 @@
 //! Walks one capture's frames, always one record ahead so that several captures can be merged.
 
 use std::collections::BTreeMap;
+use std::iter;
 
 use super::pcap::{self, Pcap};
 use super::pcapng::{self, Pcapng};
@@ -10,7 +11,7 @@ use super::{CaptureError, Flaw, LinkType, Warning};
 use crate::cpu::prefetch;
 
 /// Each record's place depends on the one before, so the processor cannot overlap those cache misses unaided.
-const READ_AHEAD: usize = 2048;
+const READ_AHEAD: usize = 4096;
 const COMPRESSORS: [(&[u8], &str); 4] =
     [(b"\x28\xb5\x2f\xfd", "zstd"), (b"\xfd7zX", "xz"), (b"BZh", "bzip2"), (b"\x04\x22\x4d\x18", "lz4")];
 
@@ -46,9 +47,14 @@ impl Format {
 
 /// Receives frames from [`Reader::take`].
 pub trait Taken<'a> {
-    /// An Ethernet frame in a mapped file.
-    fn in_place(&mut self, stamp: Stamp, frame: &'a [u8]);
-    /// Any other frame, which `write` appends to a buffer in Ethernet's form.
+    /// Whether timestamps matter. If not, the walk is faster and they may be wrong.
+    const IS_TIMED: bool;
+
+    /// Takes at least one of some Ethernet frames in a mapped file, and says how many it took. It must keep
+    /// each one that it asks the iterator for.
+    fn in_place(&mut self, frames: impl Iterator<Item = (Stamp, &'a [u8])>) -> usize;
+
+    /// Takes any other frame, which `write` appends to a buffer in Ethernet's form.
     fn copied(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Stamp);
 }
 
@@ -86,37 +92,48 @@ impl<'a> Reader<'a> {
         self.next.map(|record| record.stamp.time)
     }
 
-    /// Takes the next frame, and perhaps more, up to `most` in all, while none is later than `latest`.
+    /// Takes the next frame, and perhaps more while none is later than `latest`.
     #[inline]
-    pub fn take(&mut self, most: usize, latest: Time, out: &mut impl Taken<'a>) -> Result<(), CaptureError> {
+    pub fn take(&mut self, latest: Time, out: &mut impl Taken<'a>) -> Result<(), CaptureError> {
         let Some(record) = self.next else { return Ok(()) };
-        self.packets += 1;
-        self.previous = record.stamp.time;
-        if let Window::Mapped { rest, .. } = &mut self.window
-            && record.link_type == LinkType::ETHERNET
-        {
-            out.in_place(record.stamp, &rest[record.start..record.end]);
-            *rest = &rest[record.size..];
-            let mut run = Run { rest, previous: &mut self.previous, most: most - 1, latest };
-            self.packets += match &self.format {
-                Format::Pcap(pcap) => {
-                    let pcap = *pcap;
-                    run.walk(pcap.order, |order, bytes| pcap.packet(order, bytes), out)
-                }
-                Format::Pcapng(pcapng) => {
-                    run.walk(pcapng.order, |order, bytes| pcapng.packet(order, bytes), out)
-                }
-            };
-        } else {
-            let frame = &self.window.bytes()[record.start..record.end];
+        let taken = self.take_run(latest, out);
+        if taken == 0 {
             let Stamp { time, original_length } = record.stamp;
-            out.copied(|buffer| Stamp {
-                time,
-                original_length: record.link_type.append_as_ethernet(frame, original_length, buffer),
-            });
+            match self.window {
+                Window::Mapped { rest, .. } if record.link_type == LinkType::ETHERNET => {
+                    out.in_place(iter::once((record.stamp, &rest[record.start..record.end])));
+                }
+                _ => out.copied(|buffer| {
+                    let frame = &self.window.bytes()[record.start..record.end];
+                    Stamp {
+                        time,
+                        original_length: record.link_type.append_as_ethernet(frame, original_length, buffer),
+                    }
+                }),
+            }
             self.window.consume(record.size);
+            self.previous = time;
         }
+        self.packets += taken.max(1) as u64;
         self.advance()
+    }
+
+    /// Takes the ordinary Ethernet records that come next in a mapped file, if any.
+    fn take_run(&mut self, latest: Time, out: &mut impl Taken<'a>) -> usize {
+        let Window::Mapped { rest, .. } = &mut self.window else { return 0 };
+        let run = Run { rest, previous: &mut self.previous, latest };
+        // A loop for each byte order keeps a test out of the chain of loads from record to record.
+        match &self.format {
+            Format::Pcap(pcap) if !pcap.is_ordinary() => 0,
+            &Format::Pcap(pcap) => match pcap.order {
+                Order::Little => run.walk(move |bytes| pcap.ordinary_packet(Order::Little, bytes), out),
+                Order::Big => run.walk(move |bytes| pcap.ordinary_packet(Order::Big, bytes), out),
+            },
+            Format::Pcapng(pcapng) => match pcapng.order {
+                Order::Little => run.walk(|bytes| pcapng.ordinary_packet(Order::Little, bytes), out),
+                Order::Big => run.walk(|bytes| pcapng.ordinary_packet(Order::Big, bytes), out),
+            },
+        }
     }
 
     /// Starts a mapped capture again. A stream stays at its end.
@@ -181,42 +198,28 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// The hot loop: a run of ordinary Ethernet records in a mapped file. It stops at anything else.
 struct Run<'r, 'a> {
     rest: &'r mut &'a [u8],
     previous: &'r mut Time,
-    most: usize,
     latest: Time,
 }
 
 impl<'a> Run<'_, 'a> {
-    #[inline(always)]
-    fn walk(
-        &mut self,
-        order: Order,
-        decode: impl Fn(Order, &[u8]) -> Option<Record>,
-        out: &mut impl Taken<'a>,
-    ) -> u64 {
-        // One loop for each order keeps a test out of the chain of loads from record to record.
-        match order {
-            Order::Little => self.walk_with(|bytes| decode(Order::Little, bytes), out),
-            Order::Big => self.walk_with(|bytes| decode(Order::Big, bytes), out),
-        }
-    }
-
-    #[inline(always)]
-    fn walk_with(&mut self, decode: impl Fn(&[u8]) -> Option<Record>, out: &mut impl Taken<'a>) -> u64 {
-        let (mut rest, mut previous, mut count) = (*self.rest, *self.previous, 0);
-        while count < self.most
-            && let Some(record) = decode(rest)
-            && record.link_type == LinkType::ETHERNET
-            && record.stamp.time <= self.latest
-        {
+    /// The hot loop. It is a function of its own so that its state stays in registers.
+    #[inline(never)]
+    fn walk<T: Taken<'a>>(self, decode: impl Fn(&[u8]) -> Option<Record>, out: &mut T) -> usize {
+        let (mut rest, mut previous, latest) = (*self.rest, *self.previous, self.latest);
+        let taken = out.in_place(iter::from_fn(|| {
+            let record = decode(rest).filter(|record| !T::IS_TIMED || record.stamp.time <= latest)?;
             prefetch(rest, READ_AHEAD);
-            out.in_place(record.stamp, &rest[record.start..record.end]);
-            (rest, previous, count) = (&rest[record.size..], record.stamp.time, count + 1);
-        }
+            let frame = &rest[record.start..record.end];
+            rest = &rest[record.size..];
+            if T::IS_TIMED {
+                previous = record.stamp.time;
+            }
+            Some((record.stamp, frame))
+        }));
         (*self.rest, *self.previous) = (rest, previous);
-        count as u64
+        taken
     }
 }

@@ -18,14 +18,19 @@ struct Outcome {
 }
 
 impl<'a> Taken<'a> for Outcome {
-    fn in_place(&mut self, stamp: Stamp, frame: &'a [u8]) {
-        self.frames.push((stamp.time.0, stamp.original_length, frame.to_vec()));
+    const IS_TIMED: bool = true;
+
+    fn in_place(&mut self, frames: impl Iterator<Item = (Stamp, &'a [u8])>) -> usize {
+        let keep = |(stamp, frame): (Stamp, &[u8])| {
+            self.frames.push((stamp.time.0, stamp.original_length, frame.into()))
+        };
+        frames.take(3).map(keep).count()
     }
 
     fn copied(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Stamp) {
         let mut frame = Vec::new();
         let stamp = write(&mut frame);
-        self.in_place(stamp, &frame);
+        self.in_place([(stamp, &frame[..])].into_iter());
     }
 }
 
@@ -43,7 +48,7 @@ fn read(file: &[u8]) -> Outcome {
         let mut outcome = Outcome::default();
         let warnings = Reader::new("file", window, MAX_FRAME).and_then(|mut reader| {
             while reader.next_time().is_some() {
-                reader.take(3, Time(u64::MAX), &mut outcome)?;
+                reader.take(Time(u64::MAX), &mut outcome)?;
             }
             Ok(reader.warnings().map(|warning| warning.to_string()).collect())
         });

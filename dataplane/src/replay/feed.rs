@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Instant;
+use std::{iter, mem};
 
 use super::Repeat;
 use crate::capture::{CaptureError, Reader, Stamp, Taken, Time, Warning};
@@ -14,23 +15,35 @@ const CHUNK_FRAMES: usize = 1024;
 const CHUNK_COPIED_BYTES: usize = 256 << 10;
 
 /// Consecutive frames of the merged captures. A worker reuses one.
-#[derive(Default)]
 pub struct Chunk<'a> {
     /// Its place among the chunks, from 0.
     pub number: u64,
-    pub times: Vec<Time>,
-    inputs: Vec<Input<'a>>,
+    length: usize,
+    inputs: Box<[Input<'a>; CHUNK_FRAMES]>,
+    /// Each frame's timestamp, if the feed is timed.
+    pub times: Box<[Time; CHUNK_FRAMES]>,
     /// For each frame that is in `buffer`: its index, and where it ends.
     copies: Vec<(usize, usize)>,
     buffer: Vec<u8>,
 }
 
 impl Chunk<'_> {
+    pub fn new() -> Self {
+        let inputs =
+            Box::new([Input { frame: &[], original_length: 0, at: Ingress::default() }; CHUNK_FRAMES]);
+        let times = Box::new([Time::default(); CHUNK_FRAMES]);
+        Self { number: 0, length: 0, inputs, times, copies: Vec::new(), buffer: Vec::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
     pub fn with_inputs<T>(&self, work: impl FnOnce(&[Input]) -> T) -> T {
         if self.copies.is_empty() {
-            return work(&self.inputs);
+            return work(&self.inputs[..self.length]);
         }
-        let (mut inputs, mut start) = (self.inputs.clone(), 0);
+        let (mut inputs, mut start) = (self.inputs[..self.length].to_vec(), 0);
         for &(index, end) in &self.copies {
             inputs[index].frame = &self.buffer[start..end];
             start = end;
@@ -38,27 +51,40 @@ impl Chunk<'_> {
         work(&inputs)
     }
 
-    fn room(&self) -> usize {
-        if self.buffer.len() < CHUNK_COPIED_BYTES { CHUNK_FRAMES - self.inputs.len() } else { 0 }
+    fn has_room(&self) -> bool {
+        self.length < CHUNK_FRAMES && self.buffer.len() < CHUNK_COPIED_BYTES
     }
 }
 
-struct Arriving<'c, 'a> {
+/// Adds the frames of one capture to a chunk that has room.
+struct Arriving<'c, 'a, const IS_TIMED: bool> {
     chunk: &'c mut Chunk<'a>,
     at: Ingress,
 }
 
-impl<'a> Taken<'a> for Arriving<'_, 'a> {
+impl<'a, const IS_TIMED: bool> Taken<'a> for Arriving<'_, 'a, IS_TIMED> {
+    const IS_TIMED: bool = IS_TIMED;
+
     #[inline(always)]
-    fn in_place(&mut self, stamp: Stamp, frame: &'a [u8]) {
-        self.chunk.inputs.push(Input { frame, original_length: stamp.original_length, at: self.at });
-        self.chunk.times.push(stamp.time);
+    fn in_place(&mut self, mut frames: impl Iterator<Item = (Stamp, &'a [u8])>) -> usize {
+        let (inputs, times, at) = (&mut *self.chunk.inputs, &mut *self.chunk.times, self.at);
+        let mut length = self.chunk.length;
+        while length < CHUNK_FRAMES
+            && let Some((stamp, frame)) = frames.next()
+        {
+            inputs[length] = Input { frame, original_length: stamp.original_length, at };
+            if IS_TIMED {
+                times[length] = stamp.time;
+            }
+            length += 1;
+        }
+        length - mem::replace(&mut self.chunk.length, length)
     }
 
     fn copied(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Stamp) {
         let stamp = write(&mut self.chunk.buffer);
-        self.chunk.copies.push((self.chunk.inputs.len(), self.chunk.buffer.len()));
-        self.in_place(stamp, &[]);
+        self.chunk.copies.push((self.chunk.length, self.chunk.buffer.len()));
+        self.in_place(iter::once((stamp, &[][..])));
     }
 }
 
@@ -67,6 +93,7 @@ pub struct Feed<'a> {
     /// The readers that have frames left, by their next frame's time and then their own place.
     waiting: BinaryHeap<Reverse<(Time, usize)>>,
     repeat: Repeat,
+    is_timed: bool,
     started: Instant,
     chunks: u64,
     /// How many frames have been handed out.
@@ -76,10 +103,11 @@ pub struct Feed<'a> {
 }
 
 impl<'a> Feed<'a> {
-    pub fn new(readers: Vec<(Reader<'a>, Ingress)>, repeat: Repeat) -> Self {
-        let waiting = BinaryHeap::new();
-        let mut feed =
-            Self { readers, waiting, repeat, started: Instant::now(), chunks: 0, packets: 0, loops: 0 };
+    /// Chunks have their frames' timestamps if `needs_times`.
+    pub fn new(readers: Vec<(Reader<'a>, Ingress)>, repeat: Repeat, needs_times: bool) -> Self {
+        let (waiting, is_timed, started) =
+            (BinaryHeap::new(), needs_times || readers.len() > 1, Instant::now());
+        let mut feed = Self { readers, waiting, repeat, is_timed, started, chunks: 0, packets: 0, loops: 0 };
         (0..feed.readers.len()).for_each(|index| feed.enqueue(index));
         feed
     }
@@ -87,8 +115,7 @@ impl<'a> Feed<'a> {
     /// Fills `chunk` with the next frames, if any. After an error it holds those that came before, and there
     /// are no more.
     pub fn fill(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {
-        chunk.times.clear();
-        chunk.inputs.clear();
+        chunk.length = 0;
         chunk.copies.clear();
         chunk.buffer.clear();
         let result = self.merge(chunk);
@@ -96,8 +123,8 @@ impl<'a> Feed<'a> {
             self.waiting.clear();
         }
         chunk.number = self.chunks;
-        self.chunks += u64::from(!chunk.inputs.is_empty());
-        self.packets += chunk.inputs.len() as u64;
+        self.chunks += u64::from(!chunk.is_empty());
+        self.packets += chunk.length as u64;
         result
     }
 
@@ -107,7 +134,7 @@ impl<'a> Feed<'a> {
             Repeat::For(duration) if self.started.elapsed() < duration => u64::MAX,
             Repeat::For(_) => 0,
         };
-        while chunk.room() > 0
+        while chunk.has_room()
             && let Some(Reverse((_, index))) = self.waiting.pop()
         {
             let latest = match self.waiting.peek() {
@@ -117,7 +144,10 @@ impl<'a> Feed<'a> {
                 Some(&Reverse((time, _))) => Time(time.0 - 1),
             };
             let (reader, at) = &mut self.readers[index];
-            reader.take(chunk.room(), latest, &mut Arriving { chunk, at: *at })?;
+            match self.is_timed {
+                true => reader.take(latest, &mut Arriving::<true> { chunk, at: *at })?,
+                false => reader.take(latest, &mut Arriving::<false> { chunk, at: *at })?,
+            }
             self.enqueue(index);
             if self.waiting.is_empty() {
                 self.loops += 1;

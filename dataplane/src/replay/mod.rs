@@ -167,7 +167,7 @@ pub fn replay(
     let files = folder.transpose()?.map(|folder| Files::new(folder, &datapath));
 
     let started = Instant::now();
-    let crew = Crew::new(&datapath, Feed::new(readers, options.repeat), files.as_ref());
+    let crew = Crew::new(&datapath, Feed::new(readers, options.repeat, files.is_some()), files.as_ref());
     let worked = crew.run(options.threads, watch);
     // The frames before a damaged record are still worth having.
     let flushed = files.as_ref().map_or(Ok(()), Files::flush);

@@ -100,14 +100,14 @@ impl<'a> Crew<'a> {
     fn work(&self) -> Result<(Counters, Latency), ReplayError> {
         let mut worker =
             Worker { engine: Engine::new(self.datapath), latency: Latency::new(), staged: Staged::default() };
-        let mut chunk = Chunk::default();
+        let mut chunk = Chunk::new();
         self.clock.run(|| {
             while !self.should_stop.load(Ordering::Relaxed) {
                 let filled = match self.has_stream {
                     true => self.clock.pause(|| self.feed.lock().fill(&mut chunk)),
                     false => self.lock_feed_briefly().fill(&mut chunk),
                 };
-                if chunk.times.is_empty() {
+                if chunk.is_empty() {
                     return Ok(filled?);
                 }
                 worker.process(self, &chunk)?;
