@@ -7,6 +7,8 @@ mod cpu;
 mod datapath;
 mod engine;
 mod frame;
+#[cfg(target_os = "linux")]
+pub mod live;
 pub mod replay;
 
 pub use batch::BATCH;

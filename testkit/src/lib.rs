@@ -10,6 +10,8 @@
 
 pub mod examples;
 mod frame;
+#[cfg(target_os = "linux")]
+pub mod netns;
 pub mod pcap;
 pub mod pcapng;
 mod random_frames;

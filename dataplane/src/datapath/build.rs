@@ -193,7 +193,9 @@ impl<'a> Builder<'a> {
         if link.to.iter().any(|to| self.links_to[to].tags != link.tags) {
             return Err("links that end at one port have different tags");
         }
-        let ends: Vec<Ingress> = link.to.iter().filter_map(|&to| self.datapath.ingress(to)).collect();
+        let wired = &self.options.wired_ports;
+        let unwired = link.to.iter().filter(|to| !(wired.contains(&from) && wired.contains(to)));
+        let ends: Vec<Ingress> = unwired.filter_map(|&to| self.datapath.ingress(to)).collect();
         let has_remote_end = ends.len() < link.to.len();
         let wire = if has_remote_end {
             Some(Egress::Port(from))

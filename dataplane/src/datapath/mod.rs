@@ -42,6 +42,9 @@ pub struct DatapathOptions {
     pub local_switches: Option<Vec<SwitchId>>,
     /// Whether the frames on links between local switches are output too, to [`Egress::Link`].
     pub output_links: bool,
+    /// The ports that have a real wire. A link between two of them is crossed on the wire, as if its far end
+    /// were not local.
+    pub wired_ports: Vec<Location>,
 }
 
 /// Why a network cannot be run.
