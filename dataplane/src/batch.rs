@@ -1,15 +1,16 @@
 //! Arrays with a place for each packet of a batch.
 
-use std::ops::{Deref, DerefMut, Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 /// How many frames the engine takes through each stage together.
 pub const BATCH: usize = 128;
 
 /// A packet's place in its batch.
-pub(crate) type Slot = u8;
+pub(crate) type Slot = usize;
 
 /// A value for each packet. Indexing needs no bounds check, since [`BATCH`] is a power of two.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
 pub(crate) struct PerPacket<T>(pub [T; BATCH]);
 
 impl<T: Copy + Default> Default for PerPacket<T> {
@@ -23,49 +24,61 @@ impl<T> Index<Slot> for PerPacket<T> {
 
     #[inline(always)]
     fn index(&self, slot: Slot) -> &T {
-        &self.0[usize::from(slot) % BATCH]
+        &self.0[slot % BATCH]
     }
 }
 
 impl<T> IndexMut<Slot> for PerPacket<T> {
     #[inline(always)]
     fn index_mut(&mut self, slot: Slot) -> &mut T {
-        &mut self.0[usize::from(slot) % BATCH]
+        &mut self.0[slot % BATCH]
     }
 }
 
-/// Some of a batch's packets, each at most once.
+/// Some of a batch's packets, in ascending order. Filtering them takes no branch.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Slots {
-    slots: PerPacket<Slot>,
+    slots: PerPacket<u8>,
     len: usize,
 }
 
 impl Slots {
-    /// Adds a packet if it is `wanted`, without a branch. The list must not be full.
+    /// Replaces the list with those of `slots` that are `wanted`.
     #[inline(always)]
-    pub fn push_if(&mut self, slot: Slot, wanted: bool) {
-        self.slots[self.len as Slot] = slot;
-        self.len += usize::from(wanted);
+    pub fn select(&mut self, slots: impl Iterator<Item = Slot>, mut wanted: impl FnMut(Slot) -> bool) {
+        let mut len = 0;
+        for slot in slots {
+            self.slots[len] = slot as u8;
+            len += usize::from(wanted(slot));
+        }
+        self.len = len;
+    }
+
+    /// Keeps the packets that are `wanted`.
+    #[inline(always)]
+    pub fn retain(&mut self, mut wanted: impl FnMut(Slot) -> bool) {
+        let mut len = 0;
+        for index in 0..self.len.min(BATCH) {
+            let slot = self.slots[index];
+            self.slots[len] = slot;
+            len += usize::from(wanted(slot.into()));
+        }
+        self.len = len;
     }
 
     #[inline(always)]
-    pub fn push(&mut self, slot: Slot) {
-        self.push_if(slot, true);
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline(always)]
+    pub fn iter(&self) -> impl Iterator<Item = Slot> {
+        self.slots.0[..self.len].iter().map(|&slot| slot.into())
     }
 }
 
-impl Deref for Slots {
-    type Target = [Slot];
-
-    #[inline(always)]
-    fn deref(&self) -> &[Slot] {
-        &self.slots.0[..self.len]
-    }
-}
-
-impl DerefMut for Slots {
-    fn deref_mut(&mut self) -> &mut [Slot] {
-        &mut self.slots.0[..self.len]
-    }
+/// The slots of a batch of `count` packets, in a form that lets the compiler vectorize loops over them.
+#[inline(always)]
+pub(crate) fn first(count: usize) -> Range<Slot> {
+    0..count.min(BATCH)
 }

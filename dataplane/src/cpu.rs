@@ -1,6 +1,46 @@
-//! Hints to the processor.
+//! What depends on the processor: its instruction sets, prefetching, huge pages and one vector comparison.
 
 #![allow(unsafe_code)]
+
+/// The instructions that the hot loops use. Only [`Self::detect`] makes any but the portable set.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Instructions {
+    #[cfg(target_arch = "x86_64")]
+    has_avx2: bool,
+}
+
+impl Instructions {
+    /// The best that this processor has.
+    pub fn detect() -> Self {
+        Self {
+            #[cfg(target_arch = "x86_64")]
+            has_avx2: is_x86_feature_detected!("avx2")
+                && is_x86_feature_detected!("bmi1")
+                && is_x86_feature_detected!("bmi2")
+                && is_x86_feature_detected!("movbe")
+                && is_x86_feature_detected!("popcnt"),
+        }
+    }
+
+    /// Calls `work`, which is compiled once for each set if it and its callees are `#[inline(always)]`.
+    #[inline(always)]
+    pub fn run<R>(self, work: impl FnOnce() -> R) -> R {
+        #[inline(never)]
+        fn portably<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        #[cfg(target_arch = "x86_64")]
+        if self.has_avx2 {
+            #[target_feature(enable = "avx2,bmi1,bmi2,movbe,popcnt")]
+            fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+                work()
+            }
+            // SAFETY: `detect` found each of these features.
+            return unsafe { with_avx2(work) };
+        }
+        portably(work)
+    }
+}
 
 /// Starts loading the cache line that holds `items[index]`. The index may be out of bounds.
 #[inline(always)]
@@ -13,4 +53,91 @@ pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// The same items, on transparent huge pages if there are enough of them to miss the TLB.
+pub(crate) fn on_huge_pages<T: Copy>(items: Vec<T>) -> Box<[T]> {
+    const HUGE_PAGE: usize = 2 << 20;
+    let size = size_of_val(&items[..]);
+    if size < 2 * HUGE_PAGE {
+        return items.into();
+    }
+    // The advice counts only for memory that has not been touched.
+    let mut moved: Vec<T> = Vec::with_capacity(items.len());
+    #[cfg(target_os = "linux")]
+    {
+        let start = moved.as_mut_ptr().cast::<u8>();
+        let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+        let length = (size - skipped) / HUGE_PAGE * HUGE_PAGE;
+        // SAFETY: the range lies within `moved`'s allocation, and this advice changes no contents.
+        // If the kernel refuses it, the pages are merely small.
+        unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_HUGEPAGE) };
+    }
+    moved.extend_from_slice(&items);
+    moved.into()
+}
+
+/// Eight numbers that one instruction handles together.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(16))]
+pub(crate) struct Lanes(pub [u16; 8]);
+
+impl Lanes {
+    /// Four lanes from each word, from its low bits up.
+    #[inline(always)]
+    pub fn from_halves(halves: [u64; 2]) -> Self {
+        Self(std::array::from_fn(|lane| (halves[lane / 4] >> (lane % 4 * 16)) as u16))
+    }
+
+    /// Whether every lane lies in `low..=low + span`.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    pub fn are_within(&self, low: &Self, span: &Self) -> bool {
+        use std::arch::x86_64::*;
+        // SAFETY: every x86-64 processor has SSE2, and `Lanes` has the size and alignment of `__m128i`.
+        unsafe {
+            let [value, low, span] = [self, low, span].map(|lanes| _mm_load_si128(lanes.0.as_ptr().cast()));
+            let excess = _mm_subs_epu16(_mm_sub_epi16(value, low), span);
+            _mm_movemask_epi8(_mm_cmpeq_epi16(excess, _mm_setzero_si128())) == 0xffff
+        }
+    }
+
+    /// Whether every lane lies in `low..=low + span`.
+    #[cfg(not(target_arch = "x86_64"))]
+    #[inline(always)]
+    pub fn are_within(&self, low: &Self, span: &Self) -> bool {
+        self.are_within_portably(low, span)
+    }
+
+    #[cfg(any(test, not(target_arch = "x86_64")))]
+    #[inline(always)]
+    fn are_within_portably(&self, low: &Self, span: &Self) -> bool {
+        (0..8).fold(true, |all, lane| all & (self.0[lane].wrapping_sub(low.0[lane]) <= span.0[lane]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn vector_and_portable_comparisons_are_both_right_in_every_lane() {
+        let edges = [0, 1, 0x7fff, 0x8000, 0xfffe, 0xffff];
+        let triples = edges.iter().flat_map(|&a| edges.iter().flat_map(move |&b| edges.map(|c| (a, b, c))));
+        for (value, low, high) in triples.filter(|(_, low, high)| low <= high) {
+            for lane in 0..8 {
+                let only =
+                    |number| Lanes(std::array::from_fn(|index| if index == lane { number } else { 0 }));
+                let expected = (low..=high).contains(&value);
+                assert_eq!(only(value).are_within(&only(low), &only(high - low)), expected);
+                assert_eq!(only(value).are_within_portably(&only(low), &only(high - low)), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn huge_pages_keep_the_items() {
+        let items: Vec<u32> = (0..1_500_000).collect();
+        assert!(*on_huge_pages(items.clone()) == *items);
+    }
 }

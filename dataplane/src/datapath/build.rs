@@ -3,22 +3,20 @@
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use tagline_compiler::tables::{Action, Condition, Destination, Link, Network, Next, Rule, Sink, Switch};
+use tagline_compiler::tables::{
+    Action, Assignment, Condition, Destination, Link, Network, Next, Rule, Sink, Switch,
+};
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
 use super::plan::{
-    Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, Span, TableIndex, TagSet, TagSetId,
-    Then,
+    DROP, DROPS, Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, NO_RULE, SAME_EXIT, Span,
+    Stage, TableIndex, TagSet, TagSetId, Then,
 };
 use super::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
-use crate::DropReason;
 use crate::classify::{Classifier, RuleId};
+use crate::cpu::{Instructions, on_huge_pages};
 use crate::frame::key::{Site, Word};
 use crate::frame::{Depth, FieldSet};
-
-/// The first two effects of every datapath.
-const MISS: EffectId = 0;
-const DROP: EffectId = 1;
 
 pub(super) fn build(
     network: Arc<Network>,
@@ -38,7 +36,7 @@ pub(super) fn build(
     if let Some(&port) = ports.iter().find(|port| !local.contains(&port.switch)) {
         return Err(DatapathError::NotLocal(port));
     }
-    if network.rule_count() >= 1 << 31 {
+    if network.rule_count() >= 1 << 30 {
         return Err(DatapathError::TooLarge);
     }
 
@@ -62,7 +60,7 @@ pub(super) fn build(
             legend: Arc::default(),
             tables: Vec::new(),
             rule_effects: Vec::new(),
-            effects: [DropReason::NoRule, DropReason::Rule].map(|why| Effect::only(Then::Drop(why))).into(),
+            effects: DROPS.map(|why| Effect::only(Then::Drop(why))).into(),
             edits: Vec::new(),
             exits: Vec::new(),
             entrances: Vec::new(),
@@ -71,6 +69,7 @@ pub(super) fn build(
             tag_sets: Vec::new(),
             tag_kind: network.tag_kind,
             depth: Depth::Nothing,
+            instructions: if options.portable { Instructions::default() } else { Instructions::detect() },
         },
     };
     builder.add_sinks();
@@ -84,7 +83,8 @@ pub(super) fn build(
             builder.add_switch(switch).map_err(malformed)?;
         }
     }
-    Ok(Datapath { legend: Arc::new(builder.legend), ..builder.datapath })
+    let rule_effects = on_huge_pages(builder.datapath.rule_effects).into();
+    Ok(Datapath { legend: Arc::new(builder.legend), rule_effects, ..builder.datapath })
 }
 
 /// What is wrong with a switch.
@@ -174,7 +174,9 @@ impl<'a> Builder<'a> {
             let first = self.datapath.rule_effects.len() as RuleId;
             self.add_rules(&table.rules, index, &scope)?;
             self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
-            self.datapath.tables.push(Classifier::new(&table.rules, first));
+            let mut actions = table.rules.iter().map(|rule| &*rule.actions);
+            let leads_on = actions.any(|actions| matches!(actions, [only] if only.next != Next::Output));
+            self.datapath.tables.push(Stage { classifier: Classifier::new(&table.rules, first), leads_on });
         }
         Ok(())
     }
@@ -190,6 +192,9 @@ impl<'a> Builder<'a> {
         let Some(link) = self.network.link_from(from) else {
             return Ok(Exit::Queue(self.add_egress(Egress::Port(from))));
         };
+        if link.to.is_empty() {
+            return Err("a link has no end");
+        }
         if link.to.iter().any(|to| self.links_to[to].tags != link.tags) {
             return Err("links that end at one port have different tags");
         }
@@ -242,7 +247,7 @@ impl<'a> Builder<'a> {
             };
             self.datapath.rule_effects.push(effect);
         }
-        self.datapath.rule_effects.push(MISS);
+        self.datapath.rule_effects.push(NO_RULE);
         Ok(())
     }
 
@@ -268,11 +273,11 @@ impl<'a> Builder<'a> {
             }
             Next::Table(_) => return Err("an action goes to a table that does not follow its own"),
         });
-        effect.exit = destination(action).map(|to| scope.exit(to));
+        effect.exit = destination(action).map_or(SAME_EXIT, |to| scope.exit(to));
         // The bit of `port` that marks a query is in another word, and matters only to later tables.
         let sinks_matter = action.next != Next::Output && !self.network.sinks.is_empty();
         let mut edits = Vec::new();
-        for &tagline_compiler::tables::Assignment { field, value } in &action.assignments {
+        for &Assignment { field, value } in &action.assignments {
             if !field.is_assignable() {
                 return Err("an action assigns a field that cannot be assigned");
             }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use tagline_compiler::tables::{Network, TagKind};
 use tagline_compiler::{Location, SwitchId};
 
-use self::plan::{Edit, Effect, EffectId, Entrance, Exit, Legend};
-use crate::classify::Classifier;
+use self::plan::{Edit, Effect, EffectId, Entrance, Exit, Legend, Stage, TagSet};
+use crate::cpu::Instructions;
 use crate::frame::Depth;
 
 /// The classifiers and actions of a network's local switches. It never changes, so workers share one.
@@ -17,7 +17,7 @@ use crate::frame::Depth;
 pub struct Datapath {
     network: Arc<Network>,
     pub(crate) legend: Arc<Legend>,
-    pub(crate) tables: Vec<Classifier>,
+    pub(crate) tables: Vec<Stage>,
     /// Indexed by rule. Each table's rules are followed by one for the packets that match none.
     pub(crate) rule_effects: Vec<EffectId>,
     pub(crate) effects: Vec<Effect>,
@@ -28,9 +28,10 @@ pub struct Datapath {
     locations: Vec<Location>,
     /// The local ends of links, which exits refer to.
     pub(crate) link_ends: Vec<Ingress>,
-    pub(crate) tag_sets: Vec<plan::TagSet>,
+    pub(crate) tag_sets: Vec<TagSet>,
     pub(crate) tag_kind: TagKind,
     pub(crate) depth: Depth,
+    pub(crate) instructions: Instructions,
 }
 
 /// Which part of a network a [`Datapath`] runs, and what it outputs.
@@ -45,6 +46,8 @@ pub struct DatapathOptions {
     /// The ports that have a real wire. A link between two of them is crossed on the wire, as if its far end
     /// were not local.
     pub wired_ports: Vec<Location>,
+    /// Whether to use only the instructions that every processor of this architecture has.
+    pub portable: bool,
 }
 
 /// Why a network cannot be run.
@@ -66,7 +69,7 @@ pub enum DatapathError {
         /// What is wrong.
         problem: &'static str,
     },
-    /// The rules cannot be numbered in 31 bits.
+    /// The rules cannot be numbered in 30 bits.
     #[error("the network has too many rules")]
     TooLarge,
 }

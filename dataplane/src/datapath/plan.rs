@@ -7,9 +7,9 @@ use tagline_compiler::SwitchId;
 
 use super::{Egress, EgressId};
 use crate::DropReason;
-use crate::classify::RuleId;
+use crate::classify::{Classifier, RuleId};
 use crate::frame::FieldSet;
-use crate::frame::key::{Key, Word};
+use crate::frame::key::Word;
 
 pub(crate) type EffectId = u32;
 /// A table's place among those of all local switches.
@@ -17,6 +17,22 @@ pub(crate) type TableIndex = u32;
 /// The exits of one switch are numbered in the order of their destinations.
 pub(crate) type ExitId = u32;
 pub(crate) type TagSetId = u32;
+
+pub(crate) const SAME_EXIT: ExitId = ExitId::MAX;
+
+/// The effects that every datapath starts with, one for each of these reasons.
+pub(crate) const DROPS: [DropReason; 3] = [DropReason::NoRule, DropReason::Rule, DropReason::BadTag];
+pub(crate) const NO_RULE: EffectId = 0;
+pub(crate) const DROP: EffectId = 1;
+pub(crate) const BAD_TAG: EffectId = 2;
+
+/// One table of a local switch.
+#[derive(Debug)]
+pub(crate) struct Stage {
+    pub classifier: Classifier,
+    /// Whether any of its rules sends its only copy to another table.
+    pub leads_on: bool,
+}
 
 /// Consecutive items of one of the datapath's arrays.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,21 +70,12 @@ pub(crate) struct Edit {
     pub set: u64,
 }
 
-impl Edit {
-    #[inline(always)]
-    pub fn apply(&self, key: &mut Key) {
-        if key.has(self.needs) {
-            key[self.word] = key[self.word] & self.keep | self.set;
-        }
-    }
-}
-
 /// What a rule does, or one action of a rule that has several.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Effect {
     pub then: Then,
-    /// The exit that it assigns to `port`.
-    pub exit: Option<ExitId>,
+    /// The exit that it assigns to `port`, or [`SAME_EXIT`].
+    pub exit: ExitId,
     /// The header fields that it assigns.
     pub assigned: FieldSet,
     /// The bits of [`Word::Place`] that stay, and those that it sets.
@@ -80,14 +87,19 @@ pub(crate) struct Effect {
 impl Effect {
     /// An effect that assigns nothing.
     pub fn only(then: Then) -> Self {
-        Self { then, exit: None, assigned: FieldSet::default(), place: (u64::MAX, 0), edits: Span::default() }
+        Self {
+            then,
+            exit: SAME_EXIT,
+            assigned: FieldSet::default(),
+            place: (u64::MAX, 0),
+            edits: Span::default(),
+        }
     }
 }
 
 /// What becomes of a packet after an effect's assignments.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Then {
-    #[default]
     Output,
     Table(TableIndex),
     Drop(DropReason),
@@ -108,6 +120,7 @@ pub(crate) struct Entrance {
 
 /// What a value of `port` means at one switch.
 #[derive(Clone, Copy, Debug)]
+#[repr(u8)]
 pub(crate) enum Exit {
     /// A port that faces a host, or a pipe.
     Queue(EgressId),

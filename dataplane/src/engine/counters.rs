@@ -49,7 +49,8 @@ pub enum DropReason {
 }
 
 impl DropReason {
-    const ALL: [Self; 5] = [Self::NoRule, Self::Rule, Self::BadTag, Self::TooShortToTag, Self::Loop];
+    pub(super) const ALL: [Self; 5] =
+        [Self::NoRule, Self::Rule, Self::BadTag, Self::TooShortToTag, Self::Loop];
 
     /// The reason's name in reports.
     pub const fn name(self) -> &'static str {

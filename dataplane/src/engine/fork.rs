@@ -3,10 +3,10 @@
 use tagline_compiler::Field;
 
 use super::forward::Forwarder;
-use super::pipeline::Progress;
+use super::progress::Progress;
 use super::{Arrival, Context};
-use crate::datapath::plan::{Exit, ExitId, LinkExit, Then};
-use crate::frame::key::Key;
+use crate::datapath::plan::{Effect, Exit, ExitId, LinkExit, TableIndex, Then};
+use crate::frame::key::{AnyKey, Key};
 use crate::frame::{Frame, Layout};
 use crate::{Datapath, DropReason};
 
@@ -14,8 +14,8 @@ use crate::{Datapath, DropReason};
 #[derive(Debug, Default)]
 pub(super) struct Forks {
     /// The copies that are bound for a table, and those that are in one.
-    pending: Vec<(Key, Progress)>,
-    current: Vec<(Key, Progress)>,
+    pending: Vec<(TableIndex, Key, Progress)>,
+    current: Vec<(TableIndex, Key, Progress)>,
     finished: Vec<(Key, Progress)>,
     dropped: Option<DropReason>,
     built: Vec<Built>,
@@ -29,45 +29,51 @@ struct Built {
 }
 
 impl Forks {
-    /// Finds all the copies that come of a packet.
-    pub fn look_up(&mut self, datapath: &Datapath, key: &Key, progress: &Progress, hits: &mut [u64]) {
+    /// Finds all the copies that come of a packet to which `effect` applies.
+    pub fn look_up(
+        &mut self,
+        datapath: &Datapath,
+        effect: &Effect,
+        key: Key,
+        progress: Progress,
+        hits: &mut [u64],
+    ) {
         self.finished.clear();
         self.dropped = None;
-        self.file(datapath, *key, *progress);
+        self.apply(datapath, effect, key, progress);
         // Tables only lead to later ones, so all the copies that reach the earliest are here.
-        while let Some(table) = self.pending.iter().filter_map(|(_, progress)| progress.table()).min() {
-            self.current.extend(self.pending.extract_if(.., |(_, progress)| progress.table() == Some(table)));
+        while let Some(table) = self.pending.iter().map(|copy| copy.0).min() {
+            self.current.extend(self.pending.extract_if(.., |copy| copy.0 == table));
             // Copies that meet again would otherwise multiply with each table.
-            self.current.sort_unstable_by(|a, b| (a.1.exit, &a.0).cmp(&(b.1.exit, &b.0)));
-            self.current.dedup_by(|a, b| a.0 == b.0);
+            self.current.sort_unstable_by(|a, b| (a.2.exit, &a.1).cmp(&(b.2.exit, &b.1)));
+            self.current.dedup_by(|a, b| a.2.exit == b.2.exit && a.1 == b.1);
             for index in 0..self.current.len() {
-                let (mut key, mut progress) = self.current[index];
-                let rule = datapath.tables[table as usize].find(&key) as usize;
+                let (_, key, progress) = self.current[index];
+                let rule = datapath.tables[table as usize].classifier.find(&key) as usize;
                 hits[rule] += 1;
-                progress.apply(&datapath.effects[datapath.rule_effects[rule] as usize], &mut key, datapath);
-                self.file(datapath, key, progress);
+                self.apply(datapath, &datapath.effects[datapath.rule_effects[rule] as usize], key, progress);
             }
             self.current.clear();
         }
     }
 
-    fn file(&mut self, datapath: &Datapath, key: Key, progress: Progress) {
-        match progress.then {
+    fn apply(&mut self, datapath: &Datapath, effect: &Effect, mut key: Key, mut progress: Progress) {
+        // Copies are compared by their keys, so the fields that the frame lacks must stay as they are.
+        progress.apply_where(effect, &mut key, datapath, |key, needs| key.has(needs));
+        match effect.then {
             Then::Output => self.finished.push((key, progress)),
-            Then::Table(_) => self.pending.push((key, progress)),
+            Then::Table(table) => self.pending.push((table, key, progress)),
             Then::Drop(reason) => self.dropped = self.dropped.max(Some(reason)),
             Then::Fork(effects) => {
                 for effect in effects.of(&datapath.effects) {
-                    let (mut key, mut progress) = (key, progress);
-                    progress.apply(effect, &mut key, datapath);
-                    self.file(datapath, key, progress);
+                    self.apply(datapath, effect, key, progress);
                 }
             }
         }
     }
 
     /// Sends the copies, ordered by destination, then bytes, then tag.
-    pub fn send(&mut self, context: Context, arrival: &Arrival, layout: Layout, forwarder: &mut Forwarder) {
+    pub fn send(&mut self, context: &Context, arrival: &Arrival, layout: Layout, forwarder: &mut Forwarder) {
         if let Some(reason) = self.dropped {
             forwarder.drop(arrival, reason);
         }
@@ -77,7 +83,7 @@ impl Forks {
             let exit = progress.exit;
             let is_tagged =
                 matches!(context.datapath.exits[exit as usize], Exit::Link(LinkExit { tags: Some(_), .. }));
-            let frame = forwarder.rewrite(context, &arrival, key, layout, progress);
+            let frame = forwarder.rewrite(context, &arrival, key, &layout, progress.assigned);
             self.built.push(Built {
                 exit,
                 frame,
@@ -87,7 +93,7 @@ impl Forks {
         // Copies for different exits, as in a flood, cannot be equal.
         if !self.built.is_sorted_by(|a, b| a.exit < b.exit) {
             let input = context.inputs[arrival.input as usize].frame;
-            let identity = |copy: &Built| (copy.exit, forwarder.arena.read(copy.frame, input), copy.tag);
+            let identity = |copy: &Built| (copy.exit, forwarder.arena.read(copy.frame, || input), copy.tag);
             self.built.sort_unstable_by(|a, b| identity(a).cmp(&identity(b)));
             self.built.dedup_by(|a, b| identity(a) == identity(b));
         }

@@ -4,30 +4,31 @@ use tagline_compiler::tables::{MAX_ARRIVALS, MAX_LINKS};
 
 use super::counters::Tally;
 use super::outputs::{Descriptor, Held, Queues};
-use super::pipeline::Progress;
 use super::{Arrival, Context, Input};
 use crate::batch::{PerPacket, Slot};
 use crate::datapath::plan::{Exit, ExitId, LinkExit, TagSetId};
-use crate::frame::key::Key;
-use crate::frame::{Arena, Frame, Layout, rewrite, tag};
+use crate::frame::key::AnyKey;
+use crate::frame::{Arena, FieldSet, Frame, Layout, rewrite, tag};
 use crate::{Datapath, DropReason, EgressId};
 
-/// What has become of an input's copies.
+/// What has become of an input's copies: a bit for each [`DropReason`] that one met, and one for delivery.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Fate {
-    is_delivered: bool,
-    dropped: Option<DropReason>,
-}
+pub(super) struct Fate(u8);
 
 impl Fate {
+    const DELIVERED: u8 = 1 << DropReason::ALL.len();
+
     pub fn count(fates: &[Self], tally: &mut Tally) {
-        for fate in fates {
-            if !fate.is_delivered {
-                // A link without an end takes frames and gives no reason.
-                tally.drops[fate.dropped.unwrap_or(DropReason::Rule) as usize] += 1;
-            }
-            tally.looped += u64::from(fate.dropped == Some(DropReason::Loop));
+        if fates.iter().fold(true, |all, fate| all & (fate.0 == Self::DELIVERED)) {
+            return;
         }
+        // A batch has too few inputs to overflow a byte, and bytes are counted many at a time.
+        let count = |bits: u8, set: u8| fates.iter().map(|fate| u8::from(fate.0 & bits == set)).sum::<u8>();
+        for (reason, drops) in tally.drops.iter_mut().enumerate() {
+            *drops += u64::from(count(u8::MAX << reason, 1 << reason));
+        }
+        let looped = 1 << DropReason::Loop as u8;
+        tally.looped += u64::from(count(looped, looped));
     }
 }
 
@@ -71,21 +72,19 @@ impl Forwarder {
 
     #[inline(always)]
     pub fn drop(&mut self, arrival: &Arrival, reason: DropReason) {
-        let dropped = &mut self.fates[arrival.input as Slot].dropped;
-        *dropped = (*dropped).max(Some(reason));
+        self.fates[arrival.input as Slot].0 |= 1 << reason as u8;
     }
 
     /// Takes the tag off a frame at the end of a tagged link. Returns it if it is one of the link's.
     #[inline(always)]
-    pub fn pop_tag(&mut self, context: Context, arrival: &mut Arrival, tags: TagSetId) -> Option<u32> {
+    pub fn pop_tag(&mut self, context: &Context, arrival: &mut Arrival, tags: TagSetId) -> Option<u32> {
         if arrival.tag_beside != 0 {
             return Some(arrival.tag_beside);
         }
-        let input = &context.inputs[arrival.input as usize];
-        let tag = tag::pop(self.arena.edit(&mut arrival.frame, input.frame), context.datapath.tag_kind)?;
+        let (input, tagged_length) = (context.input_of(arrival), arrival.frame.original_length);
+        let tag = tag::pop(self.arena.edit(&mut arrival.frame, input), context.datapath.tag_kind)?;
         if context.links_crossed == 0 {
-            self.tally.inputs.bytes -=
-                u64::from(input.original_length - input.original_length_of(arrival.frame));
+            self.tally.inputs.bytes -= u64::from(tagged_length - arrival.frame.original_length);
         }
         context.datapath.tag_sets[tags as usize].contains(tag).then_some(tag)
     }
@@ -94,44 +93,34 @@ impl Forwarder {
     #[inline(always)]
     pub fn rewrite(
         &mut self,
-        context: Context,
+        context: &Context,
         arrival: &Arrival,
-        key: &Key,
-        layout: Layout,
-        progress: &Progress,
+        key: &impl AnyKey,
+        layout: &Layout,
+        assigned: FieldSet,
     ) -> Frame {
         let mut frame = arrival.frame;
-        if !progress.assigned.is_empty() {
-            let input = context.inputs[arrival.input as usize].frame;
-            rewrite(self.arena.edit(&mut frame, input), key, layout, progress.assigned);
+        if !assigned.is_empty() {
+            rewrite(self.arena.edit(&mut frame, context.input_of(arrival)), key, *layout, assigned);
         }
         frame
     }
 
     /// Sends one copy of an arrival.
     #[inline(always)]
-    pub fn send(&mut self, context: Context, arrival: &Arrival, frame: Frame, exit: ExitId, tag: u32) {
-        let input = &context.inputs[arrival.input as usize];
+    pub fn send(&mut self, context: &Context, arrival: &Arrival, frame: Frame, exit: ExitId, tag: u32) {
         match &context.datapath.exits[exit as usize] {
-            &Exit::Queue(egress) => {
-                let original_length = input.original_length_of(frame);
-                self.output(
-                    egress,
-                    Descriptor { frame, input: arrival.input, original_length },
-                    original_length,
-                );
-            }
+            &Exit::Queue(egress) => self.output(egress, Descriptor { frame, input: arrival.input }),
             &Exit::Query(query) => {
-                self.tally.queries[query as usize].add_frame(input.original_length_of(arrival.frame));
+                self.tally.queries[query as usize].add_frame(arrival.frame.original_length)
             }
             Exit::Link(link) => return self.cross(context, arrival, frame, link, tag),
         }
-        self.fates[arrival.input as Slot].is_delivered = true;
+        self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
     }
 
     #[inline(always)]
-    fn output(&mut self, egress: EgressId, descriptor: Descriptor, untagged_length: u32) {
-        self.tally.outputs[egress.index()].add_frame(untagged_length);
+    fn output(&mut self, egress: EgressId, descriptor: Descriptor) {
         if self.has_links {
             self.held.push((egress, descriptor));
         } else {
@@ -140,15 +129,14 @@ impl Forwarder {
     }
 
     #[inline(always)]
-    fn cross(&mut self, context: Context, arrival: &Arrival, mut frame: Frame, link: &LinkExit, tag: u32) {
-        let (datapath, input) = (context.datapath, &context.inputs[arrival.input as usize]);
-        let untagged = frame;
+    fn cross(&mut self, context: &Context, arrival: &Arrival, mut frame: Frame, link: &LinkExit, tag: u32) {
+        let (datapath, untagged_length) = (context.datapath, frame.original_length);
         let mut tag_beside = 0;
         if let Some(tags) = link.tags {
             if !datapath.tag_sets[tags as usize].contains(tag) {
                 return self.drop(arrival, DropReason::BadTag);
             } else if tag::fits(frame.len()) {
-                tag::push(self.arena.edit(&mut frame, input.frame), datapath.tag_kind, tag);
+                tag::push(self.arena.edit(&mut frame, context.input_of(arrival)), datapath.tag_kind, tag);
             } else {
                 tag_beside = tag;
             }
@@ -160,10 +148,13 @@ impl Forwarder {
         if link.has_remote_end && tag_beside != 0 {
             self.drop(arrival, DropReason::TooShortToTag);
         } else if let Some(egress) = link.wire {
-            let original_length = input.original_length_of(frame);
-            let descriptor = Descriptor { frame, input: arrival.input, original_length };
-            self.output(egress, descriptor, input.original_length_of(untagged));
-            self.fates[arrival.input as Slot].is_delivered |= link.has_remote_end;
+            self.output(egress, Descriptor { frame, input: arrival.input });
+            // The queue's bytes are counted later, tags and all.
+            let bytes = &mut self.tally.outputs[egress.index()].bytes;
+            *bytes = bytes.wrapping_sub((frame.original_length - untagged_length).into());
+            if link.has_remote_end {
+                self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
+            }
         }
         for &at in ends {
             let arrivals = &mut self.arrivals[arrival.input as Slot];

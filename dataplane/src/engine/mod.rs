@@ -15,6 +15,7 @@ mod fork;
 mod forward;
 mod outputs;
 mod pipeline;
+mod progress;
 
 use std::mem;
 use std::ops::Range;
@@ -31,6 +32,7 @@ pub use self::outputs::{Descriptor, Outputs};
 use self::outputs::{Held, Queues};
 use self::pipeline::Pipeline;
 use crate::batch::BATCH;
+use crate::cpu::on_huge_pages;
 use crate::datapath::plan::Legend;
 use crate::frame::Frame;
 use crate::{Datapath, Ingress};
@@ -48,15 +50,6 @@ pub struct Input<'a> {
     pub original_length: u32,
     /// Its port.
     pub at: Ingress,
-}
-
-impl Input<'_> {
-    /// The length on the wire of a frame made from this one.
-    #[inline(always)]
-    fn original_length_of(&self, frame: Frame) -> u32 {
-        let growth = (frame.len() as u32).wrapping_sub(self.frame.len() as u32);
-        self.original_length.saturating_add_signed(growth as i32)
-    }
 }
 
 /// One copy of an input, at a port.
@@ -78,13 +71,22 @@ struct Context<'a> {
     links_crossed: usize,
 }
 
+impl<'a> Context<'a> {
+    /// The bytes that an arrival descends from. They are fetched only if it still has those.
+    #[inline(always)]
+    fn input_of(&self, arrival: &Arrival) -> impl FnOnce() -> &'a [u8] + use<'a> {
+        let (inputs, index) = (self.inputs, arrival.input as usize);
+        move || inputs[index].frame
+    }
+}
+
 /// One worker's scratch space, output queues and counters.
 #[derive(Debug)]
 pub struct Engine {
     legend: Arc<Legend>,
     /// The counts under earlier datapaths.
     earlier: Counters,
-    rule_hits: Vec<u64>,
+    rule_hits: Box<[u64]>,
     pipeline: Box<Pipeline>,
     forks: Forks,
     forwarder: Forwarder,
@@ -98,7 +100,7 @@ impl Engine {
         Self {
             legend: Arc::clone(&datapath.legend),
             earlier: Counters::default(),
-            rule_hits: vec![0; datapath.rule_effects.len()],
+            rule_hits: on_huge_pages(vec![0; datapath.rule_effects.len()]),
             pipeline: Box::default(),
             forks: Forks::default(),
             forwarder: Forwarder::new(Tally::new(&datapath.legend), Queues::new(datapath.egresses().len())),
@@ -150,13 +152,9 @@ impl Engine {
     ) {
         let inputs = &context.inputs[batch.clone()];
         self.forwarder.start_batch(context.datapath, inputs);
-        self.wave.clear();
-        self.wave.extend(inputs.iter().zip(batch.start as u32..).map(|(input, index)| Arrival {
-            frame: Frame::input(input.frame),
-            input: index,
-            at: input.at,
-            tag_beside: 0,
-        }));
+        self.pipeline.receive_inputs(&context, batch.clone(), &mut self.forwarder);
+        self.finish_group(&context);
+        self.next_wave(&mut context);
         while !self.wave.is_empty() && !self.is_over_budget() {
             self.run_wave(&mut context);
         }
@@ -178,11 +176,20 @@ impl Engine {
 
     /// Replaces the wave with the next.
     fn run_wave(&mut self, context: &mut Context) {
-        for group in self.wave.chunks_mut(BATCH) {
-            self.pipeline.receive(*context, group, &mut self.forwarder);
-            self.pipeline.look_up(context.datapath, &mut self.rule_hits);
-            self.pipeline.send(*context, group, &mut self.forwarder, &mut self.forks, &mut self.rule_hits);
+        for start in (0..self.wave.len()).step_by(BATCH) {
+            let group = &self.wave[start..self.wave.len().min(start + BATCH)];
+            self.pipeline.receive_copies(context, group, &mut self.forwarder);
+            self.finish_group(context);
         }
+        self.next_wave(context);
+    }
+
+    fn finish_group(&mut self, context: &Context) {
+        self.pipeline.look_up(context.datapath, &mut self.rule_hits);
+        self.pipeline.send(context, &mut self.forwarder, &mut self.forks, &mut self.rule_hits);
+    }
+
+    fn next_wave(&mut self, context: &mut Context) {
         self.wave.clear();
         mem::swap(&mut self.wave, &mut self.forwarder.next_wave);
         context.links_crossed += 1;
@@ -221,6 +228,6 @@ impl Engine {
         let Forwarder { fates, tally, queues, arena, .. } = &mut self.forwarder;
         Fate::count(&fates.0[covered.start % BATCH..][..covered.len()], tally);
         deliver(&Outputs { covered, inputs: context.inputs, queues, arena });
-        queues.clear();
+        queues.clear_into(&mut tally.outputs);
     }
 }

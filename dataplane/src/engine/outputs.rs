@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Input;
+use super::{Count, Input};
 use crate::EgressId;
 use crate::batch::BATCH;
 use crate::frame::{Arena, Frame};
@@ -12,7 +12,6 @@ use crate::frame::{Arena, Frame};
 pub struct Descriptor {
     pub(super) frame: Frame,
     pub(super) input: u32,
-    pub(super) original_length: u32,
 }
 
 impl Descriptor {
@@ -28,7 +27,7 @@ impl Descriptor {
 
     /// The input's original length, plus what was pushed and less what was popped.
     pub const fn original_length(&self) -> u32 {
-        self.original_length
+        self.frame.original_length
     }
 }
 
@@ -56,7 +55,7 @@ impl<'a> Outputs<'a> {
     /// The bytes of a frame on one of these queues.
     #[inline]
     pub fn frame(&self, descriptor: &Descriptor) -> &'a [u8] {
-        self.arena.read(descriptor.frame, self.inputs[descriptor.input()].frame)
+        self.arena.read(descriptor.frame, || self.inputs[descriptor.input()].frame)
     }
 }
 
@@ -87,9 +86,14 @@ impl Queues {
         }
     }
 
-    pub fn clear(&mut self) {
+    /// Empties the queues, and adds what they held to each one's count.
+    pub fn clear_into(&mut self, counts: &mut [Count]) {
         for egress in self.used.drain(..) {
-            self.queues[egress.index()].clear();
+            let (queue, count) = (&mut self.queues[egress.index()], &mut counts[egress.index()]);
+            let bytes = queue.iter().map(|descriptor| u64::from(descriptor.original_length())).sum();
+            count.packets += queue.len() as u64;
+            count.bytes = count.bytes.wrapping_add(bytes);
+            queue.clear();
         }
     }
 }

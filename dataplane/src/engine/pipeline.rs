@@ -1,178 +1,275 @@
 //! Takes a group of arrivals through their switches' tables, one stage at a time.
 
-use std::mem;
+use std::ops::Range;
 
 use tagline_compiler::Field;
 
 use super::fork::Forks;
 use super::forward::Forwarder;
+use super::progress::Progress;
 use super::{Arrival, Context};
-use crate::batch::{PerPacket, Slot, Slots};
+use crate::Datapath;
+use crate::batch::{PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
-use crate::datapath::plan::{Effect, ExitId, TableIndex, Then};
-use crate::frame::key::{Key, Word, place};
-use crate::frame::{Depth, FieldSet, Layout, parse};
-use crate::{Datapath, DropReason};
+use crate::datapath::plan::{BAD_TAG, Effect, EffectId, TableIndex, Then};
+use crate::frame::key::{AnyKey, Key, Keys, Word, place};
+use crate::frame::{Depth, FieldSet, Frame, Layout, parse};
 
-/// How many frames ahead of the parser their bytes are fetched.
-const PREFETCH_DISTANCE: usize = 8;
-
-/// What the tables have decided for a packet so far, beside its key.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Progress {
-    pub then: Then,
-    pub exit: ExitId,
-    pub assigned: FieldSet,
-}
-
-impl Progress {
-    #[inline(always)]
-    pub fn apply(&mut self, effect: &Effect, key: &mut Key, datapath: &Datapath) {
-        self.then = effect.then;
-        self.exit = effect.exit.unwrap_or(self.exit);
-        key[Word::Place] = key[Word::Place] & effect.place.0 | effect.place.1;
-        if !effect.edits.is_empty() {
-            self.assigned.add(effect.assigned);
-            for edit in effect.edits.of(&datapath.edits) {
-                edit.apply(key);
-            }
-        }
-    }
-
-    /// The table that the packet is bound for, if any.
-    #[inline(always)]
-    pub fn table(&self) -> Option<TableIndex> {
-        if let Then::Table(table) = self.then { Some(table) } else { None }
-    }
-}
+/// The table of a packet that has been through its last.
+const NO_TABLE: TableIndex = TableIndex::MAX;
+/// Fewer packets than this gain nothing from searching a table together.
+const WORTH_GATHERING: usize = 8;
 
 /// The state of one group.
 #[derive(Debug, Default)]
 pub(super) struct Pipeline {
-    keys: PerPacket<Key>,
+    count: usize,
+    arrivals: PerPacket<Arrival>,
+    keys: Keys,
     layouts: PerPacket<Layout>,
     progress: PerPacket<Progress>,
+    /// The table that each packet is bound for.
+    tables: PerPacket<TableIndex>,
+    /// The rule that it matched in the latest, and that rule's effect.
     rules: PerPacket<RuleId>,
-    /// The packets that are bound for a table.
-    active: Slots,
+    effects: PerPacket<EffectId>,
+    /// The keys of the packets at one large table, when the group is spread over several.
+    gathered: Keys,
 }
 
 impl Pipeline {
-    /// Pops tags and parses.
-    pub fn receive(&mut self, context: Context, group: &mut [Arrival], forwarder: &mut Forwarder) {
-        match context.datapath.depth {
-            Depth::Nothing => self.receive_to(Depth::Nothing, context, group, forwarder),
-            Depth::Ethernet => self.receive_to(Depth::Ethernet, context, group, forwarder),
-            Depth::Network => self.receive_to(Depth::Network, context, group, forwarder),
-            Depth::Transport => self.receive_to(Depth::Transport, context, group, forwarder),
+    /// Starts a group with some of the inputs.
+    pub fn receive_inputs(&mut self, context: &Context, batch: Range<usize>, forwarder: &mut Forwarder) {
+        let inputs = &context.inputs[batch.clone()];
+        if context.datapath.depth > Depth::Nothing {
+            inputs.iter().for_each(|input| prefetch(input.frame, 0));
         }
+        let arrivals = inputs.iter().enumerate().map(|(slot, input)| {
+            let frame = Frame::input(input.frame, input.original_length);
+            (Arrival { frame, input: (batch.start + slot) as u32, at: input.at, tag_beside: 0 }, move || {
+                input.frame
+            })
+        });
+        self.receive(context, arrivals, forwarder);
     }
 
-    /// Inlined for each depth, so that every loop has a parser with nothing to spare.
+    /// Starts a group with copies that have crossed a link.
+    pub fn receive_copies(&mut self, context: &Context, group: &[Arrival], forwarder: &mut Forwarder) {
+        self.receive(context, group.iter().map(|arrival| (*arrival, context.input_of(arrival))), forwarder);
+    }
+
+    /// Each depth gets a loop of its own, whose parser does nothing more.
     #[inline(always)]
-    fn receive_to(
+    fn receive<'a>(
         &mut self,
-        depth: Depth,
-        context: Context,
-        group: &mut [Arrival],
+        context: &Context,
+        arrivals: impl ExactSizeIterator<Item = (Arrival, impl FnOnce() -> &'a [u8])>,
         forwarder: &mut Forwarder,
     ) {
-        let mut active = Slots::default();
-        for (index, arrival) in group.iter_mut().enumerate() {
-            let slot = index as Slot;
-            let input = arrival.input as usize;
-            if depth > Depth::Nothing
-                && let Some(later) = context.inputs.get(input + PREFETCH_DISTANCE)
-            {
-                prefetch(later.frame, 0);
+        context.datapath.instructions.run(
+            #[inline(always)]
+            || match context.datapath.depth {
+                Depth::Nothing => self.receive_to(Depth::Nothing, context, arrivals, forwarder),
+                Depth::Ethernet => self.receive_to(Depth::Ethernet, context, arrivals, forwarder),
+                Depth::Network => self.receive_to(Depth::Network, context, arrivals, forwarder),
+                Depth::Transport => self.receive_to(Depth::Transport, context, arrivals, forwarder),
+            },
+        );
+    }
+
+    /// Pops tags and parses.
+    #[inline(always)]
+    fn receive_to<'a>(
+        &mut self,
+        depth: Depth,
+        context: &Context,
+        arrivals: impl ExactSizeIterator<Item = (Arrival, impl FnOnce() -> &'a [u8])>,
+        forwarder: &mut Forwarder,
+    ) {
+        self.count = arrivals.len();
+        let entrances = &context.datapath.entrances[..];
+        for (slot, (mut arrival, input)) in first(self.count).zip(arrivals) {
+            let entrance = &entrances[arrival.at.0 as usize];
+            let mut tag = 0;
+            self.tables[slot] = entrance.first_table;
+            if let Some(tags) = entrance.tags {
+                match forwarder.pop_tag(context, &mut arrival, tags) {
+                    Some(popped) => tag = popped,
+                    None => (self.tables[slot], self.effects[slot]) = (NO_TABLE, BAD_TAG),
+                }
             }
-            let entrance = &context.datapath.entrances[arrival.at.0 as usize];
-            let tag = match entrance.tags {
-                None => Some(0),
-                Some(tags) => forwarder.pop_tag(context, arrival, tags),
-            };
-            let Some(tag) = tag else {
-                self.progress[slot].then = Then::Drop(DropReason::BadTag);
-                continue;
-            };
-            let key = &mut self.keys[slot];
+            self.arrivals[slot] = arrival;
+            self.progress[slot] = Progress { exit: entrance.exit, assigned: FieldSet::default() };
+            let key = &mut self.keys.key_mut(slot);
             key[Word::Place] = place(Field::Port, entrance.port.into()) | place(Field::Tag, tag.into());
-            let frame = forwarder.arena.read(arrival.frame, context.inputs[input].frame);
+            let frame =
+                if depth == Depth::Nothing { &[] } else { forwarder.arena.read(arrival.frame, || input()) };
             parse(frame, depth, key, &mut self.layouts[slot]);
-            let then = Then::Table(entrance.first_table);
-            self.progress[slot] = Progress { then, exit: entrance.exit, assigned: FieldSet::default() };
-            active.push(slot);
         }
-        self.active = active;
     }
 
-    /// Runs tables until each packet is to be output, dropped or multicast.
+    /// Runs tables until each packet has an effect that outputs, drops or multicasts it.
     pub fn look_up(&mut self, datapath: &Datapath, hits: &mut [u64]) {
-        while !self.active.is_empty() {
-            let active = mem::take(&mut self.active);
-            self.classify(datapath, &active);
-            for &slot in active.iter() {
-                prefetch(&datapath.rule_effects, self.rules[slot] as usize);
-                prefetch(hits, self.rules[slot] as usize);
-            }
-            let mut next = Slots::default();
-            for &slot in active.iter() {
-                let rule = self.rules[slot] as usize;
-                hits[rule] += 1;
-                let effect = &datapath.effects[datapath.rule_effects[rule] as usize];
-                self.progress[slot].apply(effect, &mut self.keys[slot], datapath);
-                next.push_if(slot, matches!(effect.then, Then::Table(_)));
-            }
-            self.active = next;
+        datapath.instructions.run(
+            #[inline(always)]
+            || {
+                loop {
+                    let tables = &self.tables.0[first(self.count)];
+                    let earliest = tables.iter().fold(NO_TABLE, |least, &table| least.min(table));
+                    if earliest == NO_TABLE {
+                        return;
+                    }
+                    let there =
+                        tables.iter().map(|&table| u32::from(table == earliest)).sum::<u32>() as usize;
+                    if there >= WORTH_GATHERING && 3 * there >= self.count {
+                        self.look_up_together(earliest, there, datapath, hits);
+                    } else {
+                        self.look_up_apart(datapath, hits);
+                    }
+                }
+            },
+        );
+    }
+
+    /// Searches one table, for which `there` of the packets are bound.
+    #[inline(always)]
+    fn look_up_together(&mut self, table: TableIndex, there: usize, datapath: &Datapath, hits: &mut [u64]) {
+        let stage = &datapath.tables[table as usize];
+        let mut wanted = PerPacket::default();
+        for slot in first(self.count) {
+            wanted[slot] = self.tables[slot] == table;
+            self.tables[slot] |= if wanted[slot] { NO_TABLE } else { 0 };
+        }
+        stage.classifier.find_all(&self.keys, self.count, &wanted, &mut self.rules);
+        if there == self.count {
+            self.follow_rules(|| first(there), stage.leads_on, datapath, hits);
+        } else {
+            let mut slots = Slots::default();
+            slots.select(first(self.count), |slot| wanted[slot]);
+            self.follow_rules(|| slots.iter(), stage.leads_on, datapath, hits);
         }
     }
 
-    /// Finds each active packet's rule in its next table.
-    fn classify(&mut self, datapath: &Datapath, active: &[Slot]) {
-        let table_of = |slot: Slot| self.progress[slot].table().unwrap_or_default() as usize;
-        let first = table_of(active[0]);
-        if active.iter().all(|&slot| table_of(slot) == first) {
-            return datapath.tables[first].find_all(&self.keys, active, &mut self.rules);
+    /// Searches each packet's next table, where they are bound for many.
+    #[inline(always)]
+    fn look_up_apart(&mut self, datapath: &Datapath, hits: &mut [u64]) {
+        let (mut slots, mut at_large_tables) = (Slots::default(), Slots::default());
+        slots.select(first(self.count), |slot| self.tables[slot] != NO_TABLE);
+        at_large_tables.select(
+            slots.iter(),
+            #[inline(always)]
+            |slot| {
+                let classifier = &datapath.tables[self.tables[slot] as usize].classifier;
+                if !classifier.is_large() {
+                    self.rules[slot] = classifier.find(&self.keys.key(slot));
+                }
+                classifier.is_large()
+            },
+        );
+        if !at_large_tables.is_empty() {
+            self.look_up_gathered(&at_large_tables, datapath);
         }
-        let mut deferred = Slots::default();
-        for &slot in active {
-            let table = &datapath.tables[table_of(slot)];
-            if table.is_large() {
-                deferred.push(slot);
-            } else {
-                self.rules[slot] = table.find(&self.keys[slot]);
+        self.tables.0.fill(NO_TABLE);
+        self.follow_rules(|| slots.iter(), true, datapath, hits);
+    }
+
+    /// Sorts packets by table, and searches each table for all of its packets at once.
+    fn look_up_gathered(&mut self, slots: &Slots, datapath: &Datapath) {
+        let (mut sorted, mut count) = (PerPacket::<(TableIndex, u8)>::default(), 0);
+        for slot in slots.iter() {
+            sorted[count] = (self.tables[slot], slot as u8);
+            count += 1;
+        }
+        sorted.0[..count].sort_unstable();
+        for run in sorted.0[..count].chunk_by(|a, b| a.0 == b.0) {
+            let classifier = &datapath.tables[run[0].0 as usize].classifier;
+            let slots = run.iter().map(|&(_, slot)| Slot::from(slot));
+            if run.len() < WORTH_GATHERING {
+                slots.for_each(|slot| self.rules[slot] = classifier.find(&self.keys.key(slot)));
+                continue;
             }
-        }
-        deferred.sort_unstable_by_key(|&slot| table_of(slot));
-        for slots in deferred.chunk_by(|&a, &b| table_of(a) == table_of(b)) {
-            datapath.tables[table_of(slots[0])].find_all(&self.keys, slots, &mut self.rules);
+            for (index, slot) in slots.clone().enumerate() {
+                self.keys.key(slot).copy_to(&mut self.gathered.key_mut(index));
+            }
+            let mut found = PerPacket::default();
+            datapath.instructions.run(
+                #[inline(always)]
+                || classifier.find_all(&self.gathered, run.len(), &PerPacket([true; _]), &mut found),
+            );
+            slots.zip(found.0).for_each(|(slot, rule)| self.rules[slot] = rule);
         }
     }
 
-    /// Carries out what the tables decided, in the group's order.
+    /// Counts the rules that were found, and applies those that lead to another table.
+    #[inline(always)]
+    fn follow_rules<I: Iterator<Item = Slot>>(
+        &mut self,
+        slots: impl Fn() -> I,
+        may_lead_on: bool,
+        datapath: &Datapath,
+        hits: &mut [u64],
+    ) {
+        let (rule_effects, effects) = (&datapath.rule_effects[..hits.len()], &datapath.effects[..]);
+        for slot in slots() {
+            let rule = self.rules[slot] as usize;
+            hits[rule] += 1;
+            self.effects[slot] = rule_effects[rule];
+        }
+        if may_lead_on {
+            for slot in slots() {
+                let effect = &effects[self.effects[slot] as usize];
+                if let Then::Table(table) = effect.then {
+                    self.tables[slot] = table;
+                    self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), datapath);
+                }
+            }
+        }
+    }
+
+    /// Carries out each packet's last effect, in the group's order.
     pub fn send(
-        &self,
-        context: Context,
-        group: &[Arrival],
+        &mut self,
+        context: &Context,
         forwarder: &mut Forwarder,
         forks: &mut Forks,
         hits: &mut [u64],
     ) {
-        for (index, arrival) in group.iter().enumerate() {
-            let slot = index as Slot;
-            let (key, layout, progress) = (&self.keys[slot], self.layouts[slot], &self.progress[slot]);
-            match progress.then {
-                Then::Output => {
-                    let frame = forwarder.rewrite(context, arrival, key, layout, progress);
-                    forwarder.send(context, arrival, frame, progress.exit, key.get(Field::Tag) as u32);
+        let (datapath, effects) = (context.datapath, &context.datapath.effects[..]);
+        datapath.instructions.run(
+            #[inline(always)]
+            || {
+                for slot in first(self.count) {
+                    let (effect, arrival) = (&effects[self.effects[slot] as usize], &self.arrivals[slot]);
+                    if let Then::Output = effect.then {
+                        let (key, mut progress) = (&mut self.keys.key_mut(slot), self.progress[slot]);
+                        progress.apply(effect, key, datapath);
+                        let frame =
+                            forwarder.rewrite(context, arrival, key, &self.layouts[slot], progress.assigned);
+                        forwarder.send(context, arrival, frame, progress.exit, key.get(Field::Tag) as u32);
+                    } else if let Then::Drop(reason) = effect.then {
+                        forwarder.drop(arrival, reason);
+                    } else {
+                        self.multicast(slot, effect, context, forwarder, forks, hits);
+                    }
                 }
-                Then::Drop(reason) => forwarder.drop(arrival, reason),
-                Then::Fork(_) | Then::Table(_) => {
-                    forks.look_up(context.datapath, key, progress, hits);
-                    forks.send(context, arrival, layout, forwarder);
-                }
-            }
-        }
+            },
+        );
+    }
+
+    #[inline(never)]
+    fn multicast(
+        &self,
+        slot: Slot,
+        effect: &Effect,
+        context: &Context,
+        forwarder: &mut Forwarder,
+        forks: &mut Forks,
+        hits: &mut [u64],
+    ) {
+        let mut key = Key::default();
+        self.keys.key(slot).copy_to(&mut key);
+        forks.look_up(context.datapath, effect, key, self.progress[slot], hits);
+        forks.send(context, &self.arrivals[slot], self.layouts[slot], forwarder);
     }
 }

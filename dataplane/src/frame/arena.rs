@@ -2,34 +2,31 @@
 
 use std::ops::Range;
 
+use super::{TYPE_OFFSET, bytes_at, put};
+
 /// Room before a copy for all that can be pushed on it: one VLAN tag, and a state tag of two labels.
 /// A switch pushes a VLAN tag only on a frame that has none, so later hops need no more.
 const HEADROOM: usize = 16;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Home {
-    /// The caller's input, which is never written.
-    #[default]
-    Input,
-    /// The arena, with other copies reading the same bytes.
-    Shared,
-    /// The arena, with headroom and no other reader.
-    Own,
-}
+/// Marks the start of a frame whose bytes others read too. Any other has headroom, and no other reader.
+const SHARED: usize = 1 << (usize::BITS - 1);
+/// The start of the caller's input, which is never written.
+const INPUT: usize = usize::MAX;
 
 /// Refers to the bytes of one copy of a packet.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Frame {
     start: usize,
     len: u32,
-    home: Home,
+    /// Its length on the wire, of which a capture may hold less.
+    pub original_length: u32,
 }
 
 impl Frame {
     /// The input itself.
     #[inline(always)]
-    pub fn input(bytes: &[u8]) -> Self {
-        Self { start: 0, len: bytes.len() as u32, home: Home::Input }
+    pub fn input(bytes: &[u8], original_length: u32) -> Self {
+        Self { start: INPUT, len: bytes.len() as u32, original_length }
     }
 
     #[inline(always)]
@@ -39,18 +36,19 @@ impl Frame {
 
     #[inline(always)]
     pub fn is_input(self) -> bool {
-        self.home == Home::Input
+        self.start == INPUT
     }
 
     /// The same bytes, to be copied before any change.
     #[inline(always)]
     pub fn shared(self) -> Self {
-        if self.home == Home::Own { Self { home: Home::Shared, ..self } } else { self }
+        Self { start: self.start | SHARED, ..self }
     }
 
     #[inline(always)]
     fn range(self) -> Range<usize> {
-        self.start..self.start + self.len()
+        let start = self.start & !SHARED;
+        start..start + self.len()
     }
 }
 
@@ -73,25 +71,25 @@ impl Arena {
 
     /// The bytes of a frame that descends from `input`.
     #[inline(always)]
-    pub fn read<'a>(&'a self, frame: Frame, input: &'a [u8]) -> &'a [u8] {
-        if frame.is_input() { input } else { &self.bytes[frame.range()] }
+    pub fn read<'a>(&'a self, frame: Frame, input: impl FnOnce() -> &'a [u8]) -> &'a [u8] {
+        if frame.is_input() { input() } else { &self.bytes[frame.range()] }
     }
 
     /// Opens a frame for changes, after copying it unless it is the only reader of its bytes.
     #[inline(always)]
-    pub fn edit<'a>(&'a mut self, frame: &'a mut Frame, input: &[u8]) -> Editor<'a> {
-        if frame.home != Home::Own {
+    pub fn edit<'a, 'i>(&'a mut self, frame: &'a mut Frame, input: impl FnOnce() -> &'i [u8]) -> Editor<'a> {
+        if frame.start & SHARED != 0 {
             let start = self.used + HEADROOM;
-            self.used = (start + frame.len()).next_multiple_of(16);
+            self.used = (start + frame.len() + 15) & !15;
             if self.used > self.bytes.len() {
                 self.grow();
             }
             if frame.is_input() {
-                self.bytes[start..start + input.len()].copy_from_slice(input);
+                copy(input(), &mut self.bytes[start..]);
             } else {
                 self.bytes.copy_within(frame.range(), start);
             }
-            (frame.start, frame.home) = (start, Home::Own);
+            frame.start = start;
         }
         Editor { arena: &mut self.bytes, frame }
     }
@@ -99,6 +97,19 @@ impl Arena {
     #[cold]
     fn grow(&mut self) {
         self.bytes.resize(self.used + (64 << 10), 0);
+    }
+}
+
+/// Copies `from` to the start of `to`. The smallest frames take two overlapping moves, and no call.
+#[inline(always)]
+fn copy(from: &[u8], to: &mut [u8]) {
+    const MOVE: usize = 32;
+    let to = &mut to[..from.len()];
+    if (MOVE..=2 * MOVE).contains(&from.len()) {
+        put::<MOVE>(to, 0, bytes_at(from, 0));
+        put::<MOVE>(to, from.len() - MOVE, bytes_at(from, from.len() - MOVE));
+    } else {
+        to.copy_from_slice(from);
     }
 }
 
@@ -120,7 +131,8 @@ impl Editor<'_> {
         let start = self.frame.start - N;
         self.move_head(at, start);
         self.frame.len += N as u32;
-        super::put(self.arena, start + at, bytes);
+        self.frame.original_length = self.frame.original_length.saturating_add(N as u32);
+        put(self.arena, start + at, bytes);
     }
 
     /// Removes `count` bytes at `at`.
@@ -128,15 +140,16 @@ impl Editor<'_> {
     pub fn remove(&mut self, at: usize, count: usize) {
         self.move_head(at, self.frame.start + count);
         self.frame.len -= count as u32;
+        self.frame.original_length = self.frame.original_length.saturating_sub(count as u32);
     }
 
     #[inline(always)]
     fn move_head(&mut self, length: usize, to: usize) {
         let from = std::mem::replace(&mut self.frame.start, to);
         // The usual head is the two addresses, which a move of fixed size handles without a call.
-        if length == super::TYPE_OFFSET {
-            let addresses: [u8; super::TYPE_OFFSET] = super::bytes_at(self.arena, from);
-            super::put(self.arena, to, addresses);
+        if length == TYPE_OFFSET {
+            let addresses: [u8; TYPE_OFFSET] = bytes_at(self.arena, from);
+            put(self.arena, to, addresses);
         } else {
             self.arena.copy_within(from..from + length, to);
         }

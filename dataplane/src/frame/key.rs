@@ -1,8 +1,10 @@
 //! A packet's fields, packed into machine words. Where each field lies is declared once, here.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Deref, Index, IndexMut};
 
 use tagline_compiler::Field;
+
+use crate::batch::{PerPacket, Slot};
 
 /// One word of a [`Key`]. Fields that tables tend to test together share a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,7 +23,10 @@ pub(crate) enum Word {
 }
 
 impl Word {
-    pub const COUNT: usize = Self::Ip6SrcLow as usize + 1;
+    pub const ALL: [Self; 10] = {
+        use Word::*;
+        [Place, Kind, EthDst, EthSrc, Ip4, Transport, Ip6DstHigh, Ip6DstLow, Ip6SrcHigh, Ip6SrcLow]
+    };
 }
 
 /// The low bits of [`Word::Kind`], which say what the frame has.
@@ -41,7 +46,7 @@ pub(crate) mod has {
 
 /// The values of a packet's fields. Those that it lacks, or that were not parsed, hold anything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Key([u64; Word::COUNT]);
+pub(crate) struct Key([u64; Word::ALL.len()]);
 
 impl Index<Word> for Key {
     type Output = u64;
@@ -59,19 +64,77 @@ impl IndexMut<Word> for Key {
     }
 }
 
-impl Key {
+/// The keys of a batch, stored word by word so that one vector instruction reads several packets' worth.
+#[derive(Debug, Default)]
+pub(crate) struct Keys([PerPacket<u64>; Word::ALL.len()]);
+
+impl Keys {
+    #[inline(always)]
+    pub fn column(&self, word: Word) -> &PerPacket<u64> {
+        &self.0[word as usize]
+    }
+
+    #[inline(always)]
+    pub fn key(&self, slot: Slot) -> KeyIn<&Self> {
+        KeyIn { keys: self, slot }
+    }
+
+    #[inline(always)]
+    pub fn key_mut(&mut self, slot: Slot) -> KeyIn<&mut Self> {
+        KeyIn { keys: self, slot }
+    }
+}
+
+/// One packet's key in a batch.
+pub(crate) struct KeyIn<K> {
+    keys: K,
+    slot: Slot,
+}
+
+impl<K: Deref<Target = Keys>> Index<Word> for KeyIn<K> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn index(&self, word: Word) -> &u64 {
+        &self.keys.0[word as usize][self.slot]
+    }
+}
+
+impl IndexMut<Word> for KeyIn<&mut Keys> {
+    #[inline(always)]
+    fn index_mut(&mut self, word: Word) -> &mut u64 {
+        &mut self.keys.0[word as usize][self.slot]
+    }
+}
+
+/// A key, on its own or in a batch.
+pub(crate) trait AnyKey: Index<Word, Output = u64> {
     /// Whether the frame has all of these parts.
     #[inline(always)]
-    pub fn has(&self, parts: u64) -> bool {
+    fn has(&self, parts: u64) -> bool {
         self[Word::Kind] & parts == parts
     }
 
     /// A field's value; of one in two pieces, the low piece.
     #[inline(always)]
-    pub fn get(&self, field: Field) -> u64 {
+    fn get(&self, field: Field) -> u64 {
         Site::of(field).low.read(self)
     }
+
+    #[inline(always)]
+    fn copy_to(&self, other: &mut impl KeyMut) {
+        for word in Word::ALL {
+            other[word] = self[word];
+        }
+    }
 }
+
+impl<K: Index<Word, Output = u64>> AnyKey for K {}
+
+/// A key that can be written.
+pub(crate) trait KeyMut: AnyKey + IndexMut<Word> {}
+
+impl<K: AnyKey + IndexMut<Word>> KeyMut for K {}
 
 /// A run of bits in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +163,7 @@ impl Piece {
     }
 
     #[inline(always)]
-    pub fn read(self, key: &Key) -> u64 {
+    pub fn read(self, key: &(impl AnyKey + ?Sized)) -> u64 {
         key[self.word] >> self.shift & self.max()
     }
 }
@@ -156,6 +219,13 @@ impl Site {
     pub fn split(self, value: u128) -> impl Iterator<Item = (Piece, u64)> {
         let high = self.high.map(|high| (high, (value >> self.low.bits) as u64 & high.max()));
         high.into_iter().chain([(self.low, value as u64 & self.low.max())])
+    }
+
+    /// Sets the bits of `value` in a key.
+    pub fn write(self, key: &mut Key, value: u128) {
+        for (piece, value) in self.split(value) {
+            key[piece.word] |= piece.place(value);
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use tagline_compiler::Field;
 
-use super::key::{Key, Word, has, place};
+use super::key::{KeyMut, Word, has, place};
 use super::{ETHERNET_LEN, TYPE_OFFSET, ether_type, find_ether_type, u16_at, u32_at, u64_at};
 
 const ICMP: u8 = 1;
@@ -19,6 +19,8 @@ const ARP_LEN: usize = 28;
 const IP4_LEN: usize = 20;
 const IP6_LEN: usize = 40;
 const TCP_LEN: usize = 20;
+const PLAIN_LEN: usize = ETHERNET_LEN + IP4_LEN + TCP_LEN;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
 
 /// How far into a frame the parser goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,38 +62,69 @@ pub(crate) struct Layout {
 
 /// Fills in the fields down to `depth`, all but `port` and `tag`.
 #[inline(always)]
-pub(crate) fn parse(frame: &[u8], depth: Depth, key: &mut Key, layout: &mut Layout) {
+pub(crate) fn parse(frame: &[u8], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) {
+    if let Some(plain) = frame.first_chunk::<PLAIN_LEN>()
+        && depth >= Depth::Network
+        && is_plain_ip4(plain)
+    {
+        return parse_plain_ip4(plain, depth, key, layout);
+    }
     if depth == Depth::Nothing || frame.len() < ETHERNET_LEN {
         key[Word::Kind] = 0;
         return;
     }
     let (type_at, ether_type) = find_ether_type(frame);
-    let (vlan_id, priority) = if type_at == TYPE_OFFSET {
-        (Field::NO_VLAN as u64, 0)
-    } else {
-        let control = u64::from(u16_at(frame, ETHERNET_LEN));
-        (control & 0xfff, control >> 13)
-    };
-    key[Word::EthDst] = place(Field::EthDst, u64_at(frame, 0) >> 16) | place(Field::VlanId, vlan_id);
-    key[Word::EthSrc] = place(Field::EthSrc, u64_at(frame, 4)) | place(Field::VlanPcp, priority);
-    let mut kind = has::ETHERNET | place(Field::EthTyp, ether_type.into());
+    let control = (type_at != TYPE_OFFSET).then(|| u16_at(frame, ETHERNET_LEN));
+    let mut kind = parse_ethernet(frame, control, ether_type, key);
     if depth >= Depth::Network {
         layout.network = type_at as u32 + 2;
         let packet = &frame[type_at + 2..];
-        kind |= if ether_type == ether_type::IP4 {
-            parse_ip4(packet, depth, key, layout)
-        } else {
-            parse_other(packet, ether_type, depth, key, layout)
-        };
+        kind |= parse_network(packet, ether_type, depth, key, layout);
     }
     key[Word::Kind] = kind;
 }
 
+/// Whether this is untagged IPv4 without options, not a later fragment, and long enough for any transport
+/// header. Most frames are, and then every field has a fixed offset.
+#[inline(always)]
+fn is_plain_ip4(frame: &[u8; PLAIN_LEN]) -> bool {
+    u32_at(frame, TYPE_OFFSET) >> 8 == u32::from(ether_type::IP4) << 8 | 0x45
+        && usize::from(u16_at(frame, ETHERNET_LEN + 2)) >= IP4_LEN + TCP_LEN
+        && u16_at(frame, ETHERNET_LEN + 6) & FRAGMENT_OFFSET == 0
+}
+
+#[inline(always)]
+fn parse_plain_ip4(frame: &[u8; PLAIN_LEN], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) {
+    let (header, segment) = frame[ETHERNET_LEN..].split_at(IP4_LEN);
+    let mut kind = parse_ethernet(frame, None, ether_type::IP4, key) | parse_ip4_header(header, key);
+    if depth == Depth::Transport {
+        kind |= parse_transport(segment, TRANSPORTS_OF_IP4[usize::from(header[9])], key);
+    }
+    key[Word::Kind] = kind;
+    *layout = Layout { network: ETHERNET_LEN as u32, transport: (ETHERNET_LEN + IP4_LEN) as u32 };
+}
+
 // Each function below returns its part of `Word::Kind`.
 
-#[inline(never)]
-fn parse_other(packet: &[u8], ether_type: u16, depth: Depth, key: &mut Key, layout: &mut Layout) -> u64 {
+#[inline(always)]
+fn parse_ethernet(frame: &[u8], vlan_control: Option<u16>, ether_type: u16, key: &mut impl KeyMut) -> u64 {
+    let (vlan_id, priority) =
+        vlan_control.map_or((Field::NO_VLAN as u16, 0), |control| (control & 0xfff, control >> 13));
+    key[Word::EthDst] = place(Field::EthDst, u64_at(frame, 0) >> 16) | place(Field::VlanId, vlan_id.into());
+    key[Word::EthSrc] = place(Field::EthSrc, u64_at(frame, 6) >> 16) | place(Field::VlanPcp, priority.into());
+    has::ETHERNET | place(Field::EthTyp, ether_type.into())
+}
+
+#[inline(always)]
+fn parse_network(
+    packet: &[u8],
+    ether_type: u16,
+    depth: Depth,
+    key: &mut impl KeyMut,
+    layout: &mut Layout,
+) -> u64 {
     match ether_type {
+        ether_type::IP4 => parse_ip4(packet, depth, key, layout),
         ether_type::IP6 if packet.len() >= IP6_LEN => parse_ip6(packet, depth, key, layout),
         ether_type::ARP if packet.len() >= ARP_LEN && packet[2..6] == [0x08, 0x00, 6, 4] => {
             key[Word::Ip4] = place(Field::Ip4Src, u32_at(packet, 14).into())
@@ -109,25 +142,30 @@ fn within(packet: &[u8], length: u16, counted_from: usize) -> &[u8] {
 }
 
 #[inline(always)]
-fn parse_ip4(packet: &[u8], depth: Depth, key: &mut Key, layout: &mut Layout) -> u64 {
+fn parse_ip4(packet: &[u8], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) -> u64 {
     let Some(header) = packet.first_chunk::<IP4_LEN>() else { return 0 };
     let header_len = usize::from(header[0] & 0xf) * 4;
     let packet = within(packet, u16_at(header, 2), 0);
     if header_len < IP4_LEN || header_len > packet.len() {
         return 0;
     }
-    key[Word::Ip4] = u64_at(header, 12);
-    let protocol = header[9];
-    let mut kind = has::IP4_ADDRESSES | has::IP | has::PROTOCOL;
-    kind |= place(Field::IpProto, protocol.into()) | place(Field::IpDscp, (header[1] >> 2).into());
-    if depth == Depth::Transport && u16_at(header, 6) & 0x1fff == 0 {
+    let mut kind = parse_ip4_header(header, key);
+    if depth == Depth::Transport && u16_at(header, 6) & FRAGMENT_OFFSET == 0 {
         layout.transport = layout.network + header_len as u32;
-        kind |= parse_transport(&packet[header_len..], TRANSPORTS_OF_IP4[usize::from(protocol)], key);
+        kind |= parse_transport(&packet[header_len..], TRANSPORTS_OF_IP4[usize::from(header[9])], key);
     }
     kind
 }
 
-fn parse_ip6(packet: &[u8], depth: Depth, key: &mut Key, layout: &mut Layout) -> u64 {
+#[inline(always)]
+fn parse_ip4_header(header: &[u8], key: &mut impl KeyMut) -> u64 {
+    key[Word::Ip4] = u64_at(header, 12);
+    let fields = place(Field::IpProto, header[9].into()) | place(Field::IpDscp, (header[1] >> 2).into());
+    has::IP4_ADDRESSES | has::IP | has::PROTOCOL | fields
+}
+
+#[inline(always)]
+fn parse_ip6(packet: &[u8], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) -> u64 {
     key[Word::Ip6SrcHigh] = u64_at(packet, 8);
     key[Word::Ip6SrcLow] = u64_at(packet, 16);
     key[Word::Ip6DstHigh] = u64_at(packet, 24);
@@ -178,8 +216,8 @@ const fn transports(icmp: u8) -> [Transport; 256] {
 }
 
 #[inline(always)]
-fn parse_transport(segment: &[u8], transport: Transport, key: &mut Key) -> u64 {
-    if segment.len() < usize::from(transport.length).max(4) {
+fn parse_transport(segment: &[u8], transport: Transport, key: &mut impl KeyMut) -> u64 {
+    if segment.len() < TCP_LEN && segment.len() < usize::from(transport.length).max(4) {
         return 0;
     }
     let flags = if segment.len() >= TCP_LEN { u16_at(segment, 12) } else { 0 };

@@ -3,7 +3,7 @@
 use tagline_compiler::Field;
 
 use super::arena::Editor;
-use super::key::{Key, Word, has};
+use super::key::{AnyKey, Word, has};
 use super::{
     ETHERNET_LEN, Layout, TYPE_OFFSET, VLAN_LEN, bytes_at, ether_type, find_ether_type, put, u16_at,
 };
@@ -54,8 +54,8 @@ const IP_FIELDS: FieldSet = FieldSet::of(&[
 ]);
 
 /// Gives the `assigned` fields of a frame their values in `key`.
-#[inline]
-pub(crate) fn rewrite(mut editor: Editor<'_>, key: &Key, layout: Layout, assigned: FieldSet) {
+#[inline(always)]
+pub(crate) fn rewrite(mut editor: Editor<'_>, key: &impl AnyKey, layout: Layout, assigned: FieldSet) {
     if !key.has(has::ETHERNET) {
         return;
     }
@@ -74,7 +74,8 @@ pub(crate) fn rewrite(mut editor: Editor<'_>, key: &Key, layout: Layout, assigne
     }
 }
 
-fn rewrite_vlan(mut editor: Editor<'_>, key: &Key) {
+#[inline(always)]
+fn rewrite_vlan(mut editor: Editor<'_>, key: &impl AnyKey) {
     let id = key.get(Field::VlanId);
     let control = (key.get(Field::VlanPcp) << 13 | id & 0xfff) as u16;
     let frame = editor.bytes();
@@ -98,13 +99,13 @@ pub(super) fn push_vlan(editor: &mut Editor<'_>, control: u16) {
 /// What changed fields add to a checksum: `~m + m'` of RFC 1624, not yet folded. It is 0 if nothing changed.
 type Change = u64;
 
-struct Rewriter<'a> {
+struct Rewriter<'a, K> {
     frame: &'a mut [u8],
-    key: &'a Key,
+    key: &'a K,
     assigned: FieldSet,
 }
 
-impl Rewriter<'_> {
+impl<K: AnyKey> Rewriter<'_, K> {
     #[inline(always)]
     fn network(&mut self, layout: Layout) {
         let at = layout.network as usize;
@@ -130,7 +131,7 @@ impl Rewriter<'_> {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn ip6(&mut self, at: usize, transport: usize) {
         self.dscp(at, 6);
         let has_checksum = self.key.has(has::PORTS) || self.key.has(has::ICMP);

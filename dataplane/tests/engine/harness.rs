@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tagline_compiler::tables::{Action, Condition, Destination, Network, Rule, Sink, Switch, Table, TableId};
+use tagline_compiler::tables::{
+    Action, Assignment, Condition, Destination, Network, Next, Rule, Sink, Switch, Table, TableId,
+};
 use tagline_compiler::{Field, Location, Pattern, SwitchId};
 use tagline_dataplane::{Datapath, DatapathOptions, Egress, Engine, Input};
 
@@ -15,6 +17,19 @@ pub fn rule(
         conditions.into_iter().map(|(field, pattern)| Condition { field, pattern }).collect();
     conditions.sort();
     Rule { conditions, actions: actions.into_iter().collect(), lines: Default::default() }
+}
+
+/// An action that assigns these fields, and outputs.
+pub fn output(assignments: impl IntoIterator<Item = (Field, u128)>) -> Action {
+    let mut assignments: Vec<_> =
+        assignments.into_iter().map(|(field, value)| Assignment { field, value }).collect();
+    assignments.sort();
+    Action { assignments, next: Next::Output }
+}
+
+/// A pipeline that applies these actions to every frame.
+pub fn always(actions: impl IntoIterator<Item = Action>) -> Vec<Table> {
+    vec![Table { rules: vec![rule([], actions)] }]
 }
 
 /// Switches 1, 2, ... with these pipelines.
@@ -110,7 +125,14 @@ pub fn assert_agrees(network: &Network, sent: &[Sent], case: &str) -> Received {
         }
     }
 
-    let (received, engine) = run(network, sent, &DatapathOptions::default());
+    let mut options = DatapathOptions::default();
+    let (received, engine) = run(network, sent, &options);
+    options.portable = true;
+    let portably = run(network, sent, &options);
+    assert!(
+        portably.0 == received && portably.1.counters() == engine.counters(),
+        "{case}: the portable path"
+    );
     for switch in &network.switches {
         for (table, id) in switch.tables.iter().zip((0..).map(TableId)) {
             let counted = engine.rule_hits(switch.id, id).unwrap();

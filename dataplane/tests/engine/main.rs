@@ -1,5 +1,9 @@
 //! The engine against the plain definitions in `tagline_compiler`.
 
 mod agreement;
+mod classifiers;
 mod harness;
+mod limits;
 mod random_tables;
+mod rewriting;
+mod tags;

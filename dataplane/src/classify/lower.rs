@@ -4,7 +4,7 @@ use smallvec::{SmallVec, smallvec};
 use tagline_compiler::Pattern;
 use tagline_compiler::tables::Condition;
 
-use crate::frame::key::{Key, Piece, Site, Word};
+use crate::frame::key::{AnyKey, Piece, Site, Word};
 
 /// Holds if the bits under `mask` lie in `low..=low + span`. With no span, they must equal `low`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +25,14 @@ impl Test {
     }
 
     #[inline(always)]
-    pub fn holds(&self, key: &Key) -> bool {
-        (key[self.word] & self.mask).wrapping_sub(self.low) <= self.span
+    pub fn holds(&self, key: &impl AnyKey) -> bool {
+        self.admits(key[self.word])
+    }
+
+    /// Whether the test holds for this value of its word.
+    #[inline(always)]
+    pub fn admits(&self, word: u64) -> bool {
+        (word & self.mask).wrapping_sub(self.low) <= self.span
     }
 }
 
@@ -36,13 +42,18 @@ pub(super) struct Conjunction(pub SmallVec<[Test; 2]>);
 
 impl Conjunction {
     #[inline(always)]
-    pub fn holds(&self, key: &Key) -> bool {
-        all_hold(&self.0, key)
+    pub fn holds(&self, key: &impl AnyKey) -> bool {
+        self.0.iter().all(|test| test.holds(key))
+    }
+
+    /// This and one more test, unless they contradict each other.
+    pub fn and(mut self, test: Test) -> Option<Self> {
+        self.add(test).then_some(self)
     }
 
     /// Adds a test, merged with an earlier one where both ask for exact bits of one word.
     /// Returns false if the two contradict each other.
-    pub fn add(&mut self, test: Test) -> bool {
+    fn add(&mut self, test: Test) -> bool {
         if test.mask == 0 {
             return true;
         }
@@ -53,11 +64,6 @@ impl Conjunction {
         }
         true
     }
-}
-
-#[inline(always)]
-pub(super) fn all_hold(tests: &[Test], key: &Key) -> bool {
-    tests.iter().fold(true, |all, test| all & test.holds(key))
 }
 
 /// Conjunctions, one of which holds exactly when all the conditions do. There is one, unless the
