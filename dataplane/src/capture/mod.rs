@@ -26,6 +26,7 @@ use std::io::{self, Cursor, Read};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 
 pub use error::{CaptureError, Flaw, Warning};
 use flate2::read::MultiGzDecoder;
@@ -33,7 +34,7 @@ pub use link::LinkType;
 use memmap2::Mmap;
 pub(crate) use reader::{Reader, Taken};
 pub(crate) use record::{Stamp, Time};
-use window::Window;
+use window::{Impatient, Window};
 pub(crate) use writer::{Writer, is_unrenamed_output};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
@@ -86,19 +87,23 @@ impl Capture {
     }
 
     /// Lets the capture be read again and again, by unpacking it into a temporary file if it is a stream.
-    pub(crate) fn make_repeatable(&mut self, max_frame: usize) -> Result<(), CaptureError> {
+    pub(crate) fn make_repeatable(&mut self, stop: &AtomicBool) -> Result<(), CaptureError> {
         let Content::Stream(stream) = &mut self.content else { return Ok(()) };
-        let unpacked =
-            unpack(stream, max_frame).map_err(|flaw| CaptureError { name: self.name.clone(), flaw });
+        let unpacked = unpack(Window::stream(stream, stop))
+            .map_err(|flaw| CaptureError { name: self.name.clone(), flaw });
         self.content = Content::Mapped(unpacked?);
         Ok(())
     }
 
     /// Reads up to the first frame. A frame of more than `max_frame` bytes will be an error.
-    pub(crate) fn reader(&mut self, max_frame: usize) -> Result<Reader<'_>, CaptureError> {
+    pub(crate) fn reader<'a>(
+        &'a mut self,
+        max_frame: usize,
+        stop: &'a AtomicBool,
+    ) -> Result<Reader<'a>, CaptureError> {
         let window = match &mut self.content {
             Content::Mapped(bytes) => Window::mapped(bytes),
-            Content::Stream(stream) => Window::stream(stream),
+            Content::Stream(stream) => Window::stream(stream, stop),
         };
         Reader::new(&self.name, window, max_frame)
     }
@@ -109,25 +114,24 @@ fn load(mut file: File) -> io::Result<(FileId, Content)> {
     let mut magic = Vec::new();
     (&mut file).take(GZIP_MAGIC.len() as u64).read_to_end(&mut magic)?;
     let content = if magic == GZIP_MAGIC {
-        Content::Stream(Box::new(MultiGzDecoder::new(Cursor::new(magic).chain(file))))
+        Content::Stream(Box::new(MultiGzDecoder::new(Cursor::new(magic).chain(Impatient(file)))))
     } else if metadata.is_file()
         && let Ok(bytes) = map::map(&file)
     {
         Content::Mapped(bytes)
     } else {
-        Content::Stream(Box::new(Cursor::new(magic).chain(file)))
+        Content::Stream(Box::new(Cursor::new(magic).chain(Impatient(file))))
     };
     Ok((FileId::of(&metadata), content))
 }
 
-fn unpack(stream: &mut (dyn Read + Send), max_frame: usize) -> Result<Mmap, Flaw> {
+fn unpack(mut window: Window) -> Result<Mmap, Flaw> {
     let mut file = tempfile::tempfile().map_err(Flaw::Unpack)?;
-    let mut window = Window::stream(stream);
     // An endless stream of something else must not fill the disk.
-    reader::Format::recognize(&mut window, max_frame)?;
+    reader::Format::recognize(&mut window, usize::MAX)?;
     while window.fill(1)? {
         io::Write::write_all(&mut file, window.bytes()).map_err(Flaw::Unpack)?;
-        window.skip(window.bytes().len())?;
+        window.consume(window.bytes().len());
     }
     map::map(&file).map_err(Flaw::Unpack)
 }

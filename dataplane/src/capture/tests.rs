@@ -55,7 +55,7 @@ fn read(file: &[u8]) -> Outcome {
         Outcome { messages: warnings.unwrap_or_else(|error| vec![error.to_string()]), ..outcome }
     };
     let mapped = read_from(Window::mapped(file));
-    assert_eq!(mapped, read_from(Window::stream(&mut Trickle(file))));
+    assert_eq!(mapped, read_from(Window::stream(&mut Trickle(file), &false.into())));
     mapped
 }
 

@@ -1,8 +1,25 @@
 //! The bytes of a capture that are at hand: all the rest of a mapped one, or a buffer's worth of a stream.
 
+use std::fs::File;
 use std::io::{self, ErrorKind, Read};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 const BUFFER: usize = 128 << 10;
+
+/// A file whose reads give up after a moment, so that a silent pipe cannot keep a replay from stopping.
+pub struct Impatient(pub File);
+
+impl Read for Impatient {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let moment = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+        match poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&moment))? {
+            0 => Err(ErrorKind::WouldBlock.into()),
+            _ => self.0.read(buffer),
+        }
+    }
+}
 
 pub enum Window<'a> {
     Mapped { all: &'a [u8], rest: &'a [u8] },
@@ -11,6 +28,7 @@ pub enum Window<'a> {
 
 pub struct Buffered<'a> {
     source: &'a mut (dyn Read + Send),
+    stop: &'a AtomicBool,
     buffer: Vec<u8>,
     start: usize,
     end: usize,
@@ -23,8 +41,9 @@ impl<'a> Window<'a> {
         Self::Mapped { all, rest: all }
     }
 
-    pub fn stream(source: &'a mut (dyn Read + Send)) -> Self {
-        Self::Stream(Buffered { source, buffer: vec![0; BUFFER], start: 0, end: 0, is_cut: false })
+    /// The stream ends early once `stop` is set.
+    pub fn stream(source: &'a mut (dyn Read + Send), stop: &'a AtomicBool) -> Self {
+        Self::Stream(Buffered { source, stop, buffer: vec![0; BUFFER], start: 0, end: 0, is_cut: false })
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -78,12 +97,12 @@ impl Buffered<'_> {
         if self.buffer.len() < length {
             self.buffer.resize(length, 0);
         }
-        while self.end < length && !self.is_cut {
+        while self.end < length && !self.is_cut && !self.stop.load(Ordering::Relaxed) {
             match self.source.read(&mut self.buffer[self.end..]) {
                 Ok(0) => break,
                 Ok(count) => self.end += count,
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => self.is_cut = true,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 Err(error) => return Err(error),
             }
         }

@@ -171,10 +171,6 @@ impl<'a> Feed<'a> {
         self.waiting.extend(self.readers[index].0.next_time().map(|time| Reverse((time, index))));
     }
 
-    pub fn is_finished(&self) -> bool {
-        self.waiting.is_empty()
-    }
-
     /// Whether filling a chunk may wait for input, or unpack it.
     pub fn has_stream(&self) -> bool {
         self.readers.iter().any(|(reader, _)| reader.position().is_none())

@@ -16,9 +16,9 @@ mod worker;
 
 use std::io;
 use std::num::{NonZeroU64, NonZeroUsize};
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use tagline_compiler::Location;
@@ -46,12 +46,21 @@ pub struct Options {
     pub links: bool,
     /// The most bytes that a captured frame may have.
     pub max_frame: usize,
+    /// Setting this ends the replay early, with the results of the frames read so far.
+    pub stop: Arc<AtomicBool>,
 }
 
 impl Default for Options {
     fn default() -> Self {
         let repeat = Repeat::Loops(NonZeroU64::MIN);
-        Self { threads: NonZeroUsize::MIN, repeat, out: None, links: false, max_frame: 1 << 20 }
+        Self {
+            threads: NonZeroUsize::MIN,
+            repeat,
+            out: None,
+            links: false,
+            max_frame: 1 << 20,
+            stop: Arc::default(),
+        }
     }
 }
 
@@ -91,7 +100,7 @@ pub struct Report {
     pub latency: Latency,
     /// What the captures held and the replay left out.
     pub warnings: Vec<Warning>,
-    /// Whether the watcher ended it early.
+    /// Whether [`Options::stop`] was set.
     pub is_stopped: bool,
 }
 
@@ -138,12 +147,12 @@ impl ReplayError {
 
 /// Feeds each capture in at its port, merged by timestamp; a tie goes to the earlier capture.
 ///
-/// `watch` is called on this thread about ten times a second, and can end the replay early.
+/// `watch` is called on this thread about ten times a second.
 pub fn replay(
     network: Arc<Network>,
     mut captures: Vec<(Location, Capture)>,
     options: &Options,
-    watch: impl FnMut(Progress) -> ControlFlow<()>,
+    watch: impl FnMut(Progress),
 ) -> Result<Report, ReplayError> {
     let ports: Vec<_> = captures.iter().map(|(at, _)| *at).collect();
     let inputs: Vec<_> = captures.iter().map(|(_, capture)| capture.file()).collect();
@@ -157,30 +166,39 @@ pub fn replay(
     let mut readers = Vec::new();
     for (at, capture) in &mut captures {
         if options.repeat != Repeat::Loops(NonZeroU64::MIN) {
-            capture.make_repeatable(options.max_frame)?;
+            capture.make_repeatable(&options.stop)?;
         }
         let ingress = datapath.ingress(*at).ok_or(DatapathError::NotLocal(*at))?;
-        readers.push((capture.reader(options.max_frame)?, ingress));
+        readers.push((capture.reader(options.max_frame, &options.stop)?, ingress));
     }
     // An earlier run's output is removed only now that every input is known to be a capture.
     let folder = options.out.as_ref().map(|path| Folder::prepare(path, datapath.network(), &inputs));
     let files = folder.transpose()?.map(|folder| Files::new(folder, &datapath));
 
     let started = Instant::now();
-    let crew = Crew::new(&datapath, Feed::new(readers, options.repeat, files.is_some()), files.as_ref());
+    let crew = Crew::new(
+        &datapath,
+        Feed::new(readers, options.repeat, files.is_some()),
+        files.as_ref(),
+        &options.stop,
+    );
     let worked = crew.run(options.threads, watch);
     // The frames before a damaged record are still worth having.
     let flushed = files.as_ref().map_or(Ok(()), Files::flush);
     let (counters, latency) = worked?;
     flushed?;
     let feed = crew.feed.into_inner();
+    let is_stopped = options.stop.load(Ordering::Relaxed);
+    let mut warnings = feed.warnings();
+    // Stopping cuts a stream anywhere.
+    warnings.retain(|warning| !(is_stopped && matches!(warning, Warning::Cut { .. })));
     Ok(Report {
         counters,
         loops: feed.loops,
         busy: crew.clock.total(),
         elapsed: started.elapsed(),
         latency,
-        warnings: feed.warnings(),
-        is_stopped: !feed.is_finished(),
+        warnings,
+        is_stopped,
     })
 }

@@ -1,7 +1,6 @@
 //! The worker threads of a replay.
 
 use std::num::NonZeroUsize;
-use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -47,20 +46,34 @@ pub struct Crew<'a> {
     has_stream: bool,
     files: Option<&'a Files<'a>>,
     pub clock: Clock,
-    should_stop: AtomicBool,
+    stop: &'a AtomicBool,
+    has_one_ended: AtomicBool,
 }
 
 impl<'a> Crew<'a> {
-    pub fn new(datapath: &'a Datapath, feed: Feed<'a>, files: Option<&'a Files<'a>>) -> Self {
-        let (has_stream, should_stop) = (feed.has_stream(), AtomicBool::new(false));
-        Self { datapath, feed: Mutex::new(feed), has_stream, files, clock: Clock::default(), should_stop }
+    pub fn new(
+        datapath: &'a Datapath,
+        feed: Feed<'a>,
+        files: Option<&'a Files<'a>>,
+        stop: &'a AtomicBool,
+    ) -> Self {
+        let (has_stream, has_one_ended) = (feed.has_stream(), AtomicBool::new(false));
+        Self {
+            datapath,
+            feed: Mutex::new(feed),
+            has_stream,
+            files,
+            clock: Clock::default(),
+            stop,
+            has_one_ended,
+        }
     }
 
-    /// Runs the workers until the feed is empty, one of them fails, or `watch` says to stop.
+    /// Runs the workers until the feed is empty, one of them fails, or they are told to stop.
     pub fn run(
         &self,
         threads: NonZeroUsize,
-        watch: impl FnMut(Progress) -> ControlFlow<()>,
+        watch: impl FnMut(Progress),
     ) -> Result<(Counters, Latency), ReplayError> {
         thread::scope(|scope| {
             let (alive, all_ended) = mpsc::channel();
@@ -84,16 +97,14 @@ impl<'a> Crew<'a> {
         })
     }
 
-    fn keep_watch(&self, all_ended: &mpsc::Receiver<()>, mut watch: impl FnMut(Progress) -> ControlFlow<()>) {
+    fn keep_watch(&self, all_ended: &mpsc::Receiver<()>, mut watch: impl FnMut(Progress)) {
         let mut progress = Progress::default();
         while all_ended.recv_timeout(WATCH_INTERVAL) == Err(RecvTimeoutError::Timeout) {
             // A worker that waits for a pipe holds the lock for as long as that takes.
             if let Some(feed) = self.feed.try_lock_for(WATCH_INTERVAL) {
                 progress = Progress { packets: feed.packets, fraction: feed.fraction() };
             }
-            if watch(progress).is_break() {
-                self.should_stop.store(true, Ordering::Relaxed);
-            }
+            watch(progress);
         }
     }
 
@@ -102,7 +113,7 @@ impl<'a> Crew<'a> {
             Worker { engine: Engine::new(self.datapath), latency: Latency::new(), staged: Staged::default() };
         let mut chunk = Chunk::new();
         self.clock.run(|| {
-            while !self.should_stop.load(Ordering::Relaxed) {
+            while !self.stop.load(Ordering::Relaxed) && !self.has_one_ended.load(Ordering::Relaxed) {
                 let filled = match self.has_stream {
                     true => self.clock.pause(|| self.feed.lock().fill(&mut chunk)),
                     false => self.lock_feed_briefly().fill(&mut chunk),
@@ -137,7 +148,7 @@ struct Alive<'c, 'a> {
 
 impl Drop for Alive<'_, '_> {
     fn drop(&mut self) {
-        self.crew.should_stop.store(true, Ordering::Relaxed);
+        self.crew.has_one_ended.store(true, Ordering::Relaxed);
         if let Some(files) = self.crew.files.filter(|_| thread::panicking()) {
             files.abandon();
         }
