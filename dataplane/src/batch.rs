@@ -54,6 +54,13 @@ impl Slots {
         self.len = len;
     }
 
+    /// Adds a packet that comes after all those in the list.
+    #[inline(always)]
+    pub fn push(&mut self, slot: Slot) {
+        self.slots[self.len] = slot as u8;
+        self.len += 1;
+    }
+
     /// Keeps the packets that are `wanted`.
     #[inline(always)]
     pub fn retain(&mut self, mut wanted: impl FnMut(Slot) -> bool) {

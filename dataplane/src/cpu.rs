@@ -86,7 +86,10 @@ impl Lanes {
     /// Four lanes from each word, from its low bits up.
     #[inline(always)]
     pub fn from_halves(halves: [u64; 2]) -> Self {
-        Self(std::array::from_fn(|lane| (halves[lane / 4] >> (lane % 4 * 16)) as u16))
+        let bytes = (u128::from(halves[1]) << 64 | u128::from(halves[0])).to_le_bytes();
+        // SAFETY: both arrays are 16 bytes, of which any are valid.
+        let lanes = unsafe { std::mem::transmute::<[u8; 16], [u16; 8]>(bytes) };
+        Self(lanes.map(u16::from_le))
     }
 
     /// Whether every lane lies in `low..=low + span`.

@@ -43,7 +43,7 @@ pub(super) struct Conjunction(pub SmallVec<[Test; 2]>);
 impl Conjunction {
     #[inline(always)]
     pub fn holds(&self, key: &impl AnyKey) -> bool {
-        self.0.iter().all(|test| test.holds(key))
+        self.0.iter().fold(true, |all, test| all & test.holds(key))
     }
 
     /// This and one more test, unless they contradict each other.

@@ -1,6 +1,6 @@
 //! Finds the first rule of a table that a packet matches.
 //!
-//! A table is split into parts, and the least rule that any part finds wins. While most of the remaining
+//! A table on `port` and `tag` alone is usually an array. Any other is split into parts, and the least rule that any part finds wins. While most of the remaining
 //! rules test the same fields and suit a hash or a trie, they become a part; what is left is scanned if it is
 //! tiny, and goes into decision trees otherwise. So most tables are one part, and a few odd rules do not spoil
 //! a million regular ones. The conditions that a part's rules share are tested once, as its guard.
@@ -9,6 +9,7 @@
 //! at a time, with no branch that depends on a packet, so that cache misses overlap and none is mispredicted.
 
 mod exact;
+mod grid;
 mod linear;
 mod lower;
 mod tree;
@@ -20,6 +21,7 @@ use tagline_compiler::tables::{Condition, Rule};
 use tagline_compiler::{Field, Pattern};
 
 use self::exact::Exact;
+use self::grid::Grid;
 use self::linear::Linear;
 use self::lower::{Conjunction, Test, lower};
 use self::tree::Tree;
@@ -39,10 +41,13 @@ const SMALL_TABLE: usize = 2048;
 
 /// One table's rules, ready for look-ups.
 #[derive(Debug)]
+#[repr(C)] // A table with a grid touches nothing else, so that goes first.
 pub(crate) struct Classifier {
-    parts: SmallVec<[Part; 1]>,
+    /// If there is one, there are no parts.
+    grid: Option<Grid>,
     otherwise: RuleId,
     is_large: bool,
+    parts: SmallVec<[Part; 1]>,
 }
 
 impl Classifier {
@@ -52,10 +57,11 @@ impl Classifier {
         let mut rows: Vec<Row> = rows.take_while(|row| !row.conditions.is_empty()).collect();
         let (otherwise, is_large) = (first + rows.len() as RuleId, rows.len() > SMALL_TABLE);
         let mut parts = SmallVec::new();
-        while !rows.is_empty() {
+        let grid = Grid::new(&rows, otherwise);
+        while grid.is_none() && !rows.is_empty() {
             parts.push(Part::take(&mut rows));
         }
-        Self { parts, otherwise, is_large }
+        Self { grid, otherwise, is_large, parts }
     }
 
     /// Whether look-ups are likely to miss the cache, and so gain from being made together.
@@ -65,6 +71,9 @@ impl Classifier {
 
     #[inline(always)]
     pub fn find(&self, key: &impl AnyKey) -> RuleId {
+        if let Some(grid) = &self.grid {
+            return grid.find(key);
+        }
         let mut best = self.otherwise;
         for part in &self.parts {
             if part.guard.holds(key) {
@@ -83,6 +92,9 @@ impl Classifier {
         wanted: &PerPacket<bool>,
         found: &mut PerPacket<RuleId>,
     ) {
+        if let Some(grid) = &self.grid {
+            return grid.find_all(keys, count, found);
+        }
         found.0[first(count)].fill(self.otherwise);
         let mut in_part = PerPacket::default();
         for part in &self.parts {

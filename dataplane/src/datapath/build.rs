@@ -106,6 +106,8 @@ struct Scope {
     table_count: usize,
     first_exit: ExitId,
     destinations: Vec<Destination>,
+    /// Whether a packet can reach a table with a query or pipe in its `port`.
+    sinks_reach_tables: bool,
 }
 
 impl Scope {
@@ -143,6 +145,9 @@ impl<'a> Builder<'a> {
         let ports: Vec<PortNo> = ports.take_while(|at| at.switch == switch.id).map(|at| at.port).collect();
         let actions =
             switch.tables.iter().flat_map(|table| &table.rules).flat_map(|rule| rule.actions.iter());
+        let mut leading_on = actions.clone().filter(|action| action.next != Next::Output);
+        let sinks_reach_tables =
+            leading_on.any(|action| matches!(destination(action), Some(Destination::Sink(_))));
         let destinations: FxHashSet<Destination> = actions
             .filter_map(destination)
             .chain(ports.iter().map(|&port| Destination::Port(port)))
@@ -152,6 +157,7 @@ impl<'a> Builder<'a> {
             table_count: switch.tables.len(),
             first_exit: self.datapath.exits.len() as ExitId,
             destinations: destinations.into_iter().collect(),
+            sinks_reach_tables,
         };
         scope.destinations.sort_unstable();
 
@@ -275,7 +281,7 @@ impl<'a> Builder<'a> {
         });
         effect.exit = destination(action).map_or(SAME_EXIT, |to| scope.exit(to));
         // The bit of `port` that marks a query is in another word, and matters only to later tables.
-        let sinks_matter = action.next != Next::Output && !self.network.sinks.is_empty();
+        let sinks_matter = action.next != Next::Output && scope.sinks_reach_tables;
         let mut edits = Vec::new();
         for &Assignment { field, value } in &action.assignments {
             if !field.is_assignable() {
@@ -291,7 +297,7 @@ impl<'a> Builder<'a> {
                 if piece.word == Word::Place {
                     effect.place = (effect.place.0 & keep, effect.place.1 & keep | set);
                 } else if field != Field::Port || sinks_matter {
-                    edits.push(Edit { word: piece.word, needs: site.needs, keep, set });
+                    edits.push(Edit { word: piece.word, needs: site.needs as u32, keep, set });
                 }
             }
         }

@@ -65,7 +65,7 @@ impl Span {
 pub(crate) struct Edit {
     pub word: Word,
     /// What the frame must have for the edit to count.
-    pub needs: u64,
+    pub needs: u32,
     pub keep: u64,
     pub set: u64,
 }

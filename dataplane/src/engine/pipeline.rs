@@ -20,6 +20,8 @@ use crate::frame::{Depth, FieldSet, Frame, Layout, parse};
 const NO_TABLE: TableIndex = TableIndex::MAX;
 /// Fewer packets than this gain nothing from searching a table together.
 const WORTH_GATHERING: usize = 8;
+/// More edits than this are unlikely to stay in the nearest cache.
+const CACHED_EDITS: usize = 256;
 
 /// The state of one group.
 #[derive(Debug, Default)]
@@ -156,17 +158,17 @@ impl Pipeline {
     fn look_up_apart(&mut self, datapath: &Datapath, hits: &mut [u64]) {
         let (mut slots, mut at_large_tables) = (Slots::default(), Slots::default());
         slots.select(first(self.count), |slot| self.tables[slot] != NO_TABLE);
-        at_large_tables.select(
-            slots.iter(),
-            #[inline(always)]
-            |slot| {
-                let classifier = &datapath.tables[self.tables[slot] as usize].classifier;
-                if !classifier.is_large() {
-                    self.rules[slot] = classifier.find(&self.keys.key(slot));
-                }
-                classifier.is_large()
-            },
-        );
+        let tables = &datapath.tables[..];
+        for slot in slots.iter() {
+            let classifier = &tables[self.tables[slot] as usize].classifier;
+            if classifier.is_large() {
+                at_large_tables.push(slot);
+            } else {
+                self.rules[slot] = classifier.find(&self.keys.key(slot));
+                prefetch(&datapath.rule_effects, self.rules[slot] as usize);
+                prefetch(hits, self.rules[slot] as usize);
+            }
+        }
         if !at_large_tables.is_empty() {
             self.look_up_gathered(&at_large_tables, datapath);
         }
@@ -215,6 +217,7 @@ impl Pipeline {
             let rule = self.rules[slot] as usize;
             hits[rule] += 1;
             self.effects[slot] = rule_effects[rule];
+            prefetch(effects, rule_effects[rule] as usize);
         }
         if may_lead_on {
             for slot in slots() {
@@ -222,6 +225,7 @@ impl Pipeline {
                 if let Then::Table(table) = effect.then {
                     self.tables[slot] = table;
                     self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), datapath);
+                    prefetch(&datapath.exits, self.progress[slot].exit as usize);
                 }
             }
         }
@@ -239,6 +243,13 @@ impl Pipeline {
         datapath.instructions.run(
             #[inline(always)]
             || {
+                if datapath.edits.len() > CACHED_EDITS {
+                    for slot in first(self.count) {
+                        let edits = effects[self.effects[slot] as usize].edits.of(&datapath.edits);
+                        prefetch(edits, 0);
+                        prefetch(edits, edits.len());
+                    }
+                }
                 for slot in first(self.count) {
                     let (effect, arrival) = (&effects[self.effects[slot] as usize], &self.arrivals[slot]);
                     if let Then::Output = effect.then {

@@ -35,7 +35,7 @@ impl Progress {
         if !effect.edits.is_empty() {
             self.assigned.add(effect.assigned);
             for edit in effect.edits.of(&datapath.edits) {
-                if are_met(key, edit.needs) {
+                if are_met(key, edit.needs.into()) {
                     key[edit.word] = key[edit.word] & edit.keep | edit.set;
                 }
             }

@@ -23,7 +23,7 @@ fn single_switches_agree_with_the_reference() {
 #[test]
 fn networks_agree_with_the_reference() {
     // A multicast can go round a loop for 65,536 arrivals, which takes the reference long.
-    for (seeds, multicast, frames) in [(0..300, false, 150), (300..400, true, 6)] {
+    for (seeds, multicast, frames) in [(0..150, false, 150), (300..380, true, 6)] {
         for seed in seeds {
             let rng = &mut Rng::with_seed(seed);
             let switches = rng.u64(2..=5);

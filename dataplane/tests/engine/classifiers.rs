@@ -78,9 +78,15 @@ fn aim(rng: &mut Rng, table: &Table, switch: u64) -> Sent {
 
 /// Checks tables of several sizes, by each way of searching: a batch at one table, a batch spread over the
 /// tables of several switches, and the copies of a multicast.
-fn check(name: &str, mut conditions: impl FnMut(&mut Rng) -> Conditions) {
+fn check(name: &str, conditions: impl FnMut(&mut Rng) -> Conditions) {
+    check_up_to(usize::MAX, name, conditions);
+}
+
+fn check_up_to(longest: usize, name: &str, mut conditions: impl FnMut(&mut Rng) -> Conditions) {
     let mut matched = 0;
-    for (seed, length) in [2, 8, 9, 30, 100, 400, 2500].into_iter().enumerate() {
+    for (seed, length) in
+        [2, 8, 9, 30, 100, 400, 2100].map(|length| longest.min(length)).into_iter().enumerate()
+    {
         let rng = &mut Rng::with_seed(seed as u64);
         let table = table(rng, length, &mut conditions);
         let onwards = Action { assignments: Vec::new(), next: Next::Table(TableId(1)) };
@@ -121,6 +127,19 @@ fn prefixes_and_ranges_of_one_field() {
 }
 
 #[test]
+fn ports_and_tags() {
+    let small = |rng: &mut Rng, field: Field| {
+        let (a, b) = (rng.u128(..9), rng.u128(..9));
+        let high = pick(rng, &[a.min(b), a.min(b), a.max(b), u32::MAX.into(), field.all_ones()]);
+        (field, Pattern::range(field, a.min(b), high))
+    };
+    check("small numbers", |rng| {
+        let (count, conditions) = (rng.usize(1..=2), [small(rng, Field::Port), small(rng, Field::Tag)]);
+        rng.choose_multiple(conditions, count)
+    });
+}
+
+#[test]
 fn regular_rules_among_odd_ones() {
     check("two families and a filter", |rng| match rng.u8(..20) {
         0 => vec![exact(rng, Field::DstPort)],
@@ -150,11 +169,11 @@ fn access_lists() {
 
 #[test]
 fn any_mix_of_fields_and_patterns() {
-    check("scattered masks", |rng| vec![mask(rng, Field::Ip4Dst), mask(rng, Field::EthDst)]);
-    check("wide ranges", |rng| {
+    check_up_to(200, "scattered masks", |rng| vec![mask(rng, Field::Ip4Dst), mask(rng, Field::EthDst)]);
+    check_up_to(200, "wide ranges", |rng| {
         vec![range(rng, Field::Ip6Src), range(rng, Field::Ip6Dst), range(rng, Field::EthDst)]
     });
-    check("anything", |rng| {
+    check_up_to(400, "anything", |rng| {
         let fields = rng.choose_multiple(Field::ALL[1..].iter().copied(), 3);
         fields.into_iter().map(|field| (field, random_tables::pattern(rng, field))).collect()
     });

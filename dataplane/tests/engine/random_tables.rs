@@ -11,7 +11,7 @@ use crate::harness::{network, rule};
 
 /// Every switch has the ports from 1 to this.
 pub const PORTS: u32 = 4;
-const TAGS: [u32; 3] = [1, 2, 4094];
+const TAGS: [u32; 3] = [1, 2, 5];
 
 fn value(rng: &mut Rng, field: Field) -> u128 {
     match field {

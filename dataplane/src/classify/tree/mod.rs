@@ -18,7 +18,7 @@ mod sieve;
 use self::sieve::Sieve;
 use super::{Group, NO_RULE, RuleId};
 use crate::batch::{PerPacket, Slots, first};
-use crate::cpu::{Lanes, prefetch};
+use crate::cpu::Lanes;
 use crate::frame::key::{AnyKey, Keys, Word};
 
 /// A rule's place in its group. One past the last stands for no rule.
@@ -125,27 +125,30 @@ impl Tree {
     ) {
         let mut probes = PerPacket::<Lanes>::default();
         self.sieve.probe_all(keys, count, &mut probes);
+        let (children, leaves) = (&self.children[..], &self.leaves[..]);
+        let mut reached = PerPacket([leaves[0]; _]);
         let mut steps = PerPacket([self.root; _]);
         let mut best = PerPacket([self.no_entry(); _]);
         let (mut searching, mut descending) = (Slots::default(), Slots::default());
         searching.select(first(count), |slot| wanted[slot]);
+        // Each loop that may miss the cache does nothing else, so that the processor can run far ahead in it.
         while !searching.is_empty() {
             descending.select(searching.iter(), |slot| steps[slot].is_node());
             while !descending.is_empty() {
-                descending.retain(|slot| {
-                    let step = self.children[steps[slot].child(&keys.key(slot))];
-                    steps[slot] = step;
-                    prefetch(&self.leaves, step.index as usize);
-                    step.is_node()
-                });
+                for slot in descending.iter() {
+                    steps[slot] = children[steps[slot].child(&keys.key(slot))];
+                }
+                descending.retain(|slot| steps[slot].is_node());
             }
-            searching.retain(|slot| {
-                let leaf = &self.leaves[steps[slot].index as usize];
-                best[slot] =
-                    best[slot].min(self.sieve.first_match(leaf.entries, &probes[slot], &keys.key(slot)));
-                steps[slot] = leaf.next.step;
-                best[slot] > leaf.next.best
-            });
+            for slot in searching.iter() {
+                reached[slot] = leaves[steps[slot].index as usize];
+            }
+            for slot in searching.iter() {
+                let found = self.sieve.first_match(reached[slot].entries, &probes[slot], &keys.key(slot));
+                best[slot] = best[slot].min(found);
+                steps[slot] = reached[slot].next.step;
+            }
+            searching.retain(|slot| best[slot] > reached[slot].next.best);
         }
         for slot in first(count) {
             found[slot] = self.rules[best[slot] as usize];

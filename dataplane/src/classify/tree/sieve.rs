@@ -139,9 +139,10 @@ impl Sieve {
     /// The first of the entries that a packet matches, or `Entry::MAX`.
     #[inline(always)]
     pub fn first_match(&self, entries: [Entry; LEAF_SIZE], probe: &Lanes, key: &impl AnyKey) -> Entry {
-        let earliest = entries
-            .into_iter()
-            .rfold(Entry::MAX, |later, entry| select_unpredictable(self.passes(entry, probe), entry, later));
+        let mut earliest = Entry::MAX;
+        for entry in entries.into_iter().rev() {
+            earliest = select_unpredictable(self.passes(entry, probe), entry, earliest);
+        }
         if self.in_full.is_empty() || earliest == Entry::MAX {
             earliest
         } else {
@@ -149,7 +150,7 @@ impl Sieve {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn first_in_full(&self, entries: [Entry; LEAF_SIZE], probe: &Lanes, key: &impl AnyKey) -> Entry {
         let matches = |&entry: &Entry| {
             let ways = &self.in_full[entry as usize];
