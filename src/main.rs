@@ -1,3 +1,55 @@
-//! The `tagline` command line.
+//! The `tagline` command line: a file per subcommand, with wiring only.
 
-fn main() {}
+mod compile;
+mod failure;
+mod output;
+mod place;
+mod policy;
+mod trace;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+/// Compiles one policy for a whole network to match-action tables, and runs them.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Log more; twice for everything
+    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
+    verbose: u8,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a policy's tables
+    Compile(compile::Args),
+    /// Show one packet's way, hop by hop, with the source lines that decided it
+    Trace(trace::Args),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let level = match cli.verbose {
+        0 => LevelFilter::INFO,
+        1 => LevelFilter::DEBUG,
+        _ => LevelFilter::TRACE,
+    };
+    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
+    logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    let outcome = match cli.command {
+        Command::Compile(args) => compile::run(args),
+        Command::Trace(args) => trace::run(args),
+    };
+    outcome.map_or_else(
+        |failure| {
+            failure.report();
+            failure.exit_code()
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -8,13 +8,17 @@
 //!
 //! [`Switch::process`] is the plain definition of all that.
 
+mod dot;
+mod json;
 mod run;
+mod text;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+pub use json::JsonError;
 pub use run::{Arrival, Delivery, Hit, Journey, MAX_ARRIVALS, MAX_LINKS, Output, Step};
 
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
@@ -24,8 +28,8 @@ use crate::{Field, Location, Pattern, PortNo, SwitchId};
 pub struct Network {
     /// The switches, by ascending id.
     pub switches: Vec<Switch>,
-    /// The tables of any switch that is not in `switches`. `None` if there is a topology, which lists them all.
-    pub other_switches: Option<Vec<Table>>,
+    /// Whether the program declares a topology. Without one, it can be compiled for more switches than these.
+    pub has_topology: bool,
     /// The links between switches, by ascending `from`. Every other port faces a host.
     pub links: Vec<Link>,
     /// The declared hosts.

@@ -1,0 +1,324 @@
+//! Finds the situations that occur, by following sets of packets from the hosts until nothing new turns up.
+//!
+//! The sets may be too large without harm: that costs tags, never correctness. So wherever an exact set
+//! would be dear, "all packets" takes its place.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::{Graph, Move, Place, PlaceId, Situation, SituationId, blame};
+use crate::compile::effect::{Changes, Effect};
+use crate::compile::evaluate::{Context, Evaluator, Reading};
+use crate::compile::state::StateId;
+use crate::compile::switches::Switches;
+use crate::diagram::{LeafId, Node};
+use crate::error::Result;
+use crate::options::Limit;
+use crate::term::{Interner, PredId, Row, Term, TermId};
+use crate::{Field, Location, Pattern};
+
+/// A set that has grown this often is given up on.
+const MOST_GROWTHS: u8 = 200;
+
+/// A table of rows is looked into if it is no longer than this, and tests one field; with two fields, no
+/// longer than the root of this.
+const MOST_ROWS: usize = 20_000;
+
+pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>) -> Result<Graph> {
+    let topology = &evaluator.core.topology;
+    let size_budget = evaluator.diagrams.size() + evaluator.diagrams.room() / 2;
+    let terms = &evaluator.core.terms;
+    let is_vlan_assignment =
+        |&term: &TermId| matches!(terms[term], Term::Assign(Field::VlanId | Field::VlanPcp, ..));
+    let assigns_vlan = terms.reachable(evaluator.core.policy).0.iter().any(is_vlan_assignment);
+    let mut explorer = Explorer {
+        switches,
+        evaluator,
+        graph: Graph::default(),
+        queue: VecDeque::new(),
+        progress: Vec::new(),
+        effects: FxHashMap::default(),
+        row_tables: FxHashMap::default(),
+        images: FxHashMap::default(),
+        size_budget,
+        assigns_vlan,
+    };
+    let mut link_ends: FxHashMap<_, Vec<Node>> = FxHashMap::default();
+    for (&from, ends) in &topology.links {
+        let only = ends.first().filter(|_| ends.len() == 1);
+        explorer.graph.next_place.insert(from, only.map_or(Place::Segment(from), |&end| Place::Entry(end)));
+        ends.iter().for_each(|&end| link_ends.entry(end.switch).or_default().push(explorer.at_port(end)));
+    }
+    for &switch in topology.switches.keys() {
+        let diagrams = &mut explorer.evaluator.diagrams;
+        let linked = diagrams.any(link_ends.remove(&switch).unwrap_or_default());
+        let (physical, unlinked) = (
+            diagrams.test(Field::Port, Pattern::range(Field::Port, 0, u32::MAX.into())),
+            diagrams.not(linked),
+        );
+        let packets = diagrams.guard(physical, unlinked);
+        let place = explorer.place(Place::Hosts(switch));
+        explorer.reach((place, StateId::INITIAL), packets)?;
+    }
+    while let Some(situation) = explorer.queue.pop_front() {
+        explorer.follow(situation)?;
+    }
+    Ok(explorer.graph)
+}
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    is_queued: bool,
+    is_examined: bool,
+    growths: u8,
+}
+
+/// What a table of rows does, as far as that is known without a diagram of the whole.
+struct RowTable {
+    /// Each distinct body, with at least the packets that get to it.
+    bodies: Vec<(TermId, Node)>,
+    stateful_guards: Vec<PredId>,
+}
+
+struct Explorer<'a, 's, 'e> {
+    switches: &'a mut Switches<'s>,
+    evaluator: &'a mut Evaluator<'e>,
+    graph: Graph,
+    queue: VecDeque<SituationId>,
+    progress: Vec<Progress>,
+    effects: FxHashMap<Node, Rc<[(Effect, Node)]>>,
+    row_tables: FxHashMap<TermId, Rc<RowTable>>,
+    images: FxHashMap<(Node, Changes, Option<Location>), Node>,
+    size_budget: usize,
+    assigns_vlan: bool,
+}
+
+impl Explorer<'_, '_, '_> {
+    fn place(&mut self, place: Place) -> PlaceId {
+        let (index, is_new) = self.graph.places.insert_full(place);
+        self.graph.members.extend(is_new.then(Vec::new));
+        PlaceId(index as u32)
+    }
+
+    fn at_port(&mut self, at: Location) -> Node {
+        self.evaluator.diagrams.test(Field::Port, Pattern::exact(Field::Port, at.port.0.into()))
+    }
+
+    /// Notes that these packets can be in this situation.
+    fn reach(&mut self, (place, state): (PlaceId, StateId), packets: Node) -> Result<()> {
+        let fresh = SituationId(self.graph.situations.len() as u32);
+        let id = *self.graph.index.entry((place, state)).or_insert(fresh);
+        if id == fresh {
+            self.graph.situations.push(Situation {
+                place,
+                state,
+                packets: Node::NO,
+                diagram: Node::NO,
+                moves: Box::new([]),
+            });
+            self.graph.members[place.0 as usize].push(id);
+            self.progress.push(Progress::default());
+            let limits = &self.evaluator.options.limits;
+            if self.graph.situations.len() > limits.states {
+                let crowded = self.graph.members.iter().max_by_key(|members| members.len());
+                let states: Vec<StateId> =
+                    crowded.into_iter().flatten().map(|&id| self.graph[id].state).collect();
+                return Err(blame::costliest(limits.exceeded(Limit::States), &states, self.evaluator));
+            }
+        }
+        let (known, progress) =
+            (&mut self.graph.situations[id.0 as usize].packets, &mut self.progress[id.0 as usize]);
+        let is_dear = progress.growths == MOST_GROWTHS || self.evaluator.diagrams.size() > self.size_budget;
+        let grown = if is_dear { Node::YES } else { self.evaluator.diagrams.or(*known, packets) };
+        if (std::mem::replace(known, grown) != grown || id == fresh) && !progress.is_queued {
+            progress.is_queued = true;
+            progress.growths = MOST_GROWTHS.min(progress.growths + 1);
+            self.queue.push_back(id);
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self, id: SituationId) -> Result<()> {
+        let index = id.0 as usize;
+        self.progress[index].is_queued = false;
+        if !std::mem::replace(&mut self.progress[index].is_examined, true) {
+            self.examine(id)?;
+        }
+        let Situation { place, packets, .. } = self.graph[id];
+        // A table that ignores the state hands on whatever number it is given, so that number must mean
+        // something in the next table even if no packet brings it there.
+        let passes_state_on = matches!(self.graph.places[place.0 as usize],
+            Place::Stage(_, stage) if !self.evaluator.terms.facts(stage).is_stateful);
+        let mut arrivals = Vec::new();
+        for step in self.graph[id].moves.clone() {
+            let Some(to) = step.to else { continue };
+            let target = self.graph.places[to.0.0 as usize];
+            let taken = self.evaluator.diagrams.guard(packets, step.packets);
+            if taken != Node::NO || (passes_state_on && matches!(target, Place::Stage(..))) {
+                arrivals.push((to, self.image(taken, step.changes, target)));
+            }
+        }
+        arrivals.sort_unstable();
+        for same in arrivals.chunk_by(|a, b| a.0 == b.0) {
+            let packets = self.evaluator.diagrams.any(same.iter().map(|&(_, packets)| packets).collect());
+            self.reach(same[0].0, packets)?;
+        }
+        self.evaluator.check_size()
+    }
+
+    /// The packets as they are at `target`, after these changes.
+    fn image(&mut self, packets: Node, changes: Changes, target: Place) -> Node {
+        let entry = if let Place::Entry(at) = target { Some(at) } else { None };
+        if packets == Node::NO || (changes, entry) == (Changes::NONE, None) {
+            return packets;
+        }
+        if let Some(&known) = self.images.get(&(packets, changes, entry)) {
+            return known;
+        }
+        let Evaluator { diagrams, leaves, .. } = &mut *self.evaluator;
+        if diagrams.size() > self.size_budget {
+            return Node::YES;
+        }
+        let assignments = leaves.assignments(changes).iter();
+        let mut image =
+            assignments.fold(packets, |set, next| diagrams.after_assigning(set, next.field, next.value));
+        if let Some(at) = entry {
+            image = diagrams.after_assigning(image, Field::Port, at.port.0.into());
+            if self.assigns_vlan {
+                // Where a VLAN tag was popped, the next switch sees whatever lay beneath it.
+                let untagged = diagrams.test(Field::VlanId, Pattern::exact(Field::VlanId, Field::NO_VLAN));
+                let popped = diagrams.guard(untagged, image);
+                let beneath = [Field::VlanId, Field::VlanPcp]
+                    .into_iter()
+                    .fold(popped, |set, field| diagrams.forget(set, field));
+                image = diagrams.or(image, beneath);
+            }
+        }
+        self.images.insert((packets, changes, entry), image);
+        image
+    }
+
+    /// Works out what happens to packets in a new situation.
+    fn examine(&mut self, id: SituationId) -> Result<()> {
+        let Situation { place, state, .. } = self.graph[id];
+        let (mut moves, mut diagram) = (Vec::new(), Node::NO);
+        match self.graph.places[place.0 as usize] {
+            Place::Hosts(switch) => {
+                let (term, context) =
+                    (self.switches.for_hosts(&mut self.evaluator.terms, switch)?, Context { switch, state });
+                diagram = self.evaluator.table(term, context)?;
+                self.add_moves(&mut moves, diagram, (0, Node::YES), context);
+            }
+            Place::Entry(at) => {
+                let labels = self.evaluator.states[state].labels.clone();
+                let term = self.switches.for_link(&mut self.evaluator.terms, at, &labels)?;
+                let context =
+                    Context { switch: at.switch, state: self.evaluator.states.with_labels(state, &[]) };
+                let at_any_port = self.evaluator.table(term, context)?;
+                let port = crate::diagram::Variable::whole(Field::Port);
+                diagram = self.evaluator.diagrams.follow(at_any_port, port, Some(at.port.0.into()));
+                self.add_moves(&mut moves, diagram, (0, Node::YES), context);
+            }
+            Place::Segment(from) => {
+                for &end in &self.evaluator.core.topology.links[&from] {
+                    let to = Some((self.place(Place::Entry(end)), state));
+                    moves.push(Move { packets: Node::YES, part: 0, changes: Changes::NONE, to });
+                }
+            }
+            Place::Stage(switch, stage) => {
+                let context = Context { switch, state };
+                if let Some(rows) = self.evaluator.terms.rows_of_table(stage) {
+                    self.add_row_moves(&mut moves, stage, &rows, context)?;
+                } else {
+                    diagram = self.evaluator.table(stage, context)?;
+                    self.add_moves(&mut moves, diagram, (0, Node::YES), context);
+                }
+            }
+        }
+        let situation = &mut self.graph.situations[id.0 as usize];
+        (situation.moves, situation.diagram) = (moves.into(), diagram);
+        Ok(())
+    }
+
+    fn add_moves(
+        &mut self,
+        moves: &mut Vec<Move>,
+        diagram: Node,
+        (part, within): (u32, Node),
+        context: Context,
+    ) {
+        let Evaluator { diagrams, leaves, .. } = &mut *self.evaluator;
+        let effects = self.effects.entry(diagram).or_insert_with(|| {
+            let effects_of = |leaf| leaves.outcomes(leaf).iter().map(|outcome| outcome.0).collect::<Vec<_>>();
+            diagrams.sets_by_key(diagram, effects_of).into()
+        });
+        for &(effect, packets) in effects.clone().iter() {
+            let to = self.graph.destination(effect, context, self.evaluator);
+            let to = to.map(|(place, state)| (self.place(place), state));
+            moves.push(Move {
+                packets: self.evaluator.diagrams.guard(within, packets),
+                part,
+                changes: effect.changes,
+                to,
+            });
+        }
+    }
+
+    fn add_row_moves(
+        &mut self,
+        moves: &mut Vec<Move>,
+        stage: TermId,
+        rows: &[Row],
+        context: Context,
+    ) -> Result<()> {
+        let table =
+            self.row_tables.entry(stage).or_insert_with(|| Rc::new(survey(rows, self.evaluator))).clone();
+        let mut parts = 0..;
+        for (&(body, packets), part) in table.bodies.iter().zip(&mut parts) {
+            let diagram = self.evaluator.table(body, context)?;
+            self.add_moves(moves, diagram, (part, packets), context);
+        }
+        // These lead nowhere. They only keep apart the states in which other rows match.
+        let mut reading = Reading::of(context.state);
+        for (&guard, part) in table.stateful_guards.iter().zip(parts) {
+            moves.push(Move {
+                packets: self.evaluator.set(guard, &mut reading),
+                part,
+                changes: Changes::NONE,
+                to: None,
+            });
+        }
+        Ok(())
+    }
+}
+
+fn survey(rows: &[Row], evaluator: &mut Evaluator<'_>) -> RowTable {
+    let bodies: Interner<TermId> = rows.iter().map(|row| row.body).collect();
+    let facts = |row: &Row| evaluator.terms.pred_facts(row.guard);
+    let stateful_guards: Interner<PredId> =
+        rows.iter().filter(|row| facts(row).is_stateful).map(|row| row.guard).collect();
+    let tested = rows.iter().fold(0, |fields, row| fields | facts(row).tested);
+    let mut sets = vec![Node::YES; bodies.len()];
+    let most_rows = if tested.count_ones() <= 1 { MOST_ROWS } else { MOST_ROWS.isqrt() };
+    if stateful_guards.is_empty() && rows.len() <= most_rows && tested.count_ones() <= 2 {
+        // The leaves of this diagram are body numbers, past the three that have names.
+        const FIRST_BODY: u32 = 3;
+        let mut reading = Reading::of(StateId::INITIAL);
+        let choices = rows.iter().map(|row| {
+            let body = bodies.get_index_of(&row.body).unwrap_or(0) as u32;
+            (evaluator.set(row.guard, &mut reading), Node::from_leaf(LeafId(FIRST_BODY + body)))
+        });
+        let choices: Vec<_> = choices.collect();
+        let chosen = evaluator.diagrams.first(choices);
+        sets.fill(Node::NO);
+        for (body, set) in evaluator.diagrams.sets_by_key(chosen, |leaf| leaf.0.checked_sub(FIRST_BODY)) {
+            sets[body as usize] = set;
+        }
+    }
+    RowTable {
+        bodies: bodies.into_iter().zip(sets).collect(),
+        stateful_guards: stateful_guards.into_iter().collect(),
+    }
+}

@@ -1,0 +1,370 @@
+//! Turns terms into decision diagrams, for a packet in a given state at a given switch.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome};
+use super::record::{Formulas, Recorder};
+use super::state::{Bit, StateId, States, local_boundaries};
+use crate::diagram::{Branch, Diagrams, Node, Variable, reduce};
+use crate::elaborate::Core;
+use crate::error::Result;
+use crate::options::{Limit, descend};
+use crate::term::{Line, LocalId, LocalSource, Pred, PredId, Term, TermId, Terms};
+use crate::topology::Routes;
+use crate::{Field, Options, SwitchId};
+
+/// What is known of a packet, while its headers are not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Context {
+    pub switch: SwitchId,
+    pub state: StateId,
+}
+
+/// What predicates are read against: a state, and the bits that a record in progress has changed.
+pub(super) struct Reading {
+    state: StateId,
+    pub new_bits: FxHashMap<Bit, Node>,
+    known: FxHashMap<PredId, Node>,
+}
+
+impl Reading {
+    pub fn of(state: StateId) -> Self {
+        Self { state, new_bits: FxHashMap::default(), known: FxHashMap::default() }
+    }
+}
+
+pub(super) struct Evaluator<'a> {
+    pub core: &'a Core,
+    pub options: &'a Options,
+    pub terms: Terms,
+    pub diagrams: Diagrams,
+    pub leaves: Leaves,
+    pub states: States,
+    pub formulas: Formulas,
+    pub recorders: FxHashMap<SwitchId, Rc<Recorder>>,
+    boundaries: FxHashMap<LocalId, Vec<u128>>,
+    routes: OnceCell<Routes>,
+    stateless_preds: FxHashMap<PredId, Node>,
+    stateless_terms: FxHashMap<TermId, Node>,
+    /// Kept for one call of [`Evaluator::table`], since there can be millions of states.
+    stateful_terms: FxHashMap<(TermId, StateId), Node>,
+}
+
+impl AsMut<Diagrams> for Evaluator<'_> {
+    fn as_mut(&mut self) -> &mut Diagrams {
+        &mut self.diagrams
+    }
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(core: &'a Core, options: &'a Options) -> Self {
+        let (terms, preds) = core.terms.reachable(core.policy);
+        Self {
+            core,
+            options,
+            terms: core.terms.clone(),
+            diagrams: Diagrams::new(options.limits.diagram_size),
+            leaves: Leaves::new(),
+            states: States::new(),
+            formulas: Formulas::new(&core.terms, &preds),
+            recorders: FxHashMap::default(),
+            boundaries: local_boundaries(core, options, &terms, &preds),
+            routes: OnceCell::new(),
+            stateless_preds: FxHashMap::default(),
+            stateless_terms: FxHashMap::default(),
+            stateful_terms: FxHashMap::default(),
+        }
+    }
+
+    /// The diagram of a planned term: a table, or the body of one of a table's rows.
+    pub fn table(&mut self, term: TermId, context: Context) -> Result<Node> {
+        self.stateful_terms = FxHashMap::default();
+        let mut node = self.policy(term, context);
+        if self.core.terms.facts(self.core.policy).has_link {
+            node = self.merge_twins(node, context);
+        }
+        self.check_size().map(|()| node)
+    }
+
+    pub fn check_size(&self) -> Result<()> {
+        if !self.diagrams.is_exhausted() {
+            return Ok(());
+        }
+        Err(self.options.limits.exceeded(Limit::DiagramSize))
+    }
+
+    /// The packets that satisfy a predicate.
+    pub fn set(&mut self, pred: PredId, reading: &mut Reading) -> Node {
+        let is_stateful = self.terms.pred_facts(pred).is_stateful;
+        let known = if is_stateful { &reading.known } else { &self.stateless_preds };
+        if let Some(&known) = known.get(&pred) {
+            return known;
+        }
+        let state = &self.states[reading.state];
+        let node = match self.terms[pred] {
+            Pred::Constant(truth) => return Node::from_bool(truth),
+            Pred::Local(local, low, high) => {
+                return Node::from_bool(
+                    state.local(local).is_some_and(|value| (low..=high).contains(&value)),
+                );
+            }
+            Pred::Last(_) | Pred::Since(..) => {
+                let bit = self.formulas.bit(pred);
+                return reading.new_bits.get(&bit).copied().unwrap_or(Node::from_bool(state.bit(bit)));
+            }
+            Pred::Test(field, pattern) => self.diagrams.test(field, pattern),
+            Pred::Not(inner) => {
+                let inner = descend(|| self.set(inner, reading));
+                self.diagrams.not(inner)
+            }
+            Pred::And(ref parts) => {
+                let mut sets = Vec::new();
+                for &part in parts.clone().iter() {
+                    match descend(|| self.set(part, reading)) {
+                        Node::NO if is_stateful => return Node::NO,
+                        set => sets.push(set),
+                    }
+                }
+                self.diagrams.all(sets)
+            }
+            Pred::Or(ref parts) => {
+                let sets = parts.clone().iter().map(|&part| descend(|| self.set(part, reading))).collect();
+                self.diagrams.any(sets)
+            }
+        };
+        if is_stateful { &mut reading.known } else { &mut self.stateless_preds }.insert(pred, node);
+        node
+    }
+
+    pub fn policy(&mut self, term: TermId, context: Context) -> Node {
+        let is_stateful = self.terms.facts(term).is_stateful;
+        let known = if is_stateful {
+            self.stateful_terms.get(&(term, context.state))
+        } else {
+            self.stateless_terms.get(&term)
+        };
+        if let Some(&known) = known {
+            return known;
+        }
+        if self.diagrams.is_exhausted() {
+            return Node::NO;
+        }
+        let node = descend(|| self.build(term, context));
+        if !is_stateful {
+            self.stateless_terms.insert(term, node);
+        } else if node != Node::NO || !matches!(self.terms[term], Term::Filter(..) | Term::Seq(_)) {
+            // Most parts of a large union fail at their first test, which is as quick to repeat as to look up.
+            self.stateful_terms.insert((term, context.state), node);
+        }
+        node
+    }
+
+    fn build(&mut self, term: TermId, context: Context) -> Node {
+        match self.terms[term].clone() {
+            Term::Filter(pred, line) => match self.set(pred, &mut Reading::of(context.state)) {
+                Node::NO => Node::NO,
+                set => {
+                    let pass = self.single(Effect::PASS, line);
+                    self.diagrams.guard(set, pass)
+                }
+            },
+            Term::Assign(field, value, line) => self.assignment(field, value, line),
+            Term::SetLocal(local, source) => self.set_local(local, source, context.state),
+            Term::Dup => self.record(context),
+            Term::Union(parts) => {
+                let parts =
+                    parts.iter().map(|&part| self.policy(part, context)).filter(|&node| node != Node::NO);
+                let parts = parts.collect();
+                self.union(parts)
+            }
+            Term::Seq(parts) => {
+                parts.iter().fold(Node::YES, |so_far, &part| self.then(so_far, part, context))
+            }
+            Term::Star(body) => {
+                let mut so_far = Node::YES;
+                loop {
+                    let further = self.then(so_far, body, context);
+                    let next = self.union(vec![so_far, further]);
+                    if next == so_far || self.diagrams.is_exhausted() {
+                        return so_far;
+                    }
+                    so_far = next;
+                }
+            }
+            Term::First(rows) => {
+                let mut reading = Reading::of(context.state);
+                let mut choices = Vec::new();
+                for row in rows.iter() {
+                    let set = self.set(row.guard, &mut reading);
+                    if set != Node::NO {
+                        let (body, origin) = (self.policy(row.body, context), self.leaves.origin(row.line));
+                        choices.push((set, self.after((Effect::PASS, origin), body, context.state)));
+                    }
+                }
+                self.diagrams.first(choices)
+            }
+            Term::RouteAt(switch, _, line) => {
+                let routes = self.routes.get_or_init(|| Routes::new(&self.core.topology)).at(switch).to_vec();
+                let mut leaves = FxHashMap::default();
+                let ranges = routes.into_iter().map(|(address, port)| {
+                    let leaf = *leaves
+                        .entry(port)
+                        .or_insert_with(|| self.assignment(Field::Port, port.0.into(), line));
+                    (address.into(), address.into(), leaf)
+                });
+                let branch = Branch::sparse(Variable::whole(Field::Ip4Dst), Node::NO, ranges);
+                self.diagrams.insert(branch)
+            }
+            Term::Output => self.single(Effect::exit(Exit::Output), None),
+            Term::Jump(stage) => self.single(Effect::exit(Exit::Jump(stage)), None),
+            Term::Cross(port, label) => {
+                let labels = self.leaves.label_set(label.into_iter().collect());
+                self.single(Effect::exit(Exit::Cross(port, labels)), None)
+            }
+            Term::Leave(inner) | Term::Slice(inner) => self.policy(inner, context),
+            Term::Link(..) | Term::Flood(_) | Term::Route(_) => {
+                unreachable!("specializing to a switch removes these")
+            }
+        }
+    }
+
+    fn single(&mut self, effect: Effect, line: Line) -> Node {
+        let origin = self.leaves.origin(line);
+        self.leaves.node([(effect, origin)])
+    }
+
+    fn assignment(&mut self, field: Field, value: u128, line: Line) -> Node {
+        let changes = self.leaves.with(Changes::NONE, field, Some(value));
+        self.single(Effect { changes, ..Effect::PASS }, line)
+    }
+
+    /// The leaf that takes a packet from one state to another.
+    pub fn transition(&mut self, from: StateId, to: StateId) -> Node {
+        if from == to {
+            Node::YES
+        } else {
+            self.leaves.node([(Effect { state: Some(to), ..Effect::PASS }, Origin::NONE)])
+        }
+    }
+
+    fn set_local(&mut self, local: LocalId, source: LocalSource, from: StateId) -> Node {
+        let boundaries = self.boundaries.get(&local).cloned().unwrap_or_default();
+        // Values that no test tells apart share a state: that of the least of them.
+        let setting = |this: &mut Self, value: Option<u128>| {
+            let least =
+                value.map(|value| boundaries[..boundaries.partition_point(|&start| start <= value)].last());
+            let to = this
+                .states
+                .changed(from, |state| state.set_local(local, least.map(|least| *least.unwrap_or(&0))));
+            this.transition(from, to)
+        };
+        match source {
+            LocalSource::Nothing => setting(self, None),
+            LocalSource::Constant(value) => setting(self, Some(value)),
+            LocalSource::Local(other) => setting(self, self.states[from].local(other)),
+            LocalSource::Field(field) => {
+                let mut branch = Branch::new(Variable::whole(field), setting(self, None));
+                for &start in [0].iter().chain(&boundaries).filter(|&&start| start <= field.all_ones()) {
+                    branch.push(start, setting(self, Some(start)));
+                }
+                self.diagrams.insert(branch)
+            }
+        }
+    }
+
+    pub fn union(&mut self, parts: Vec<Node>) -> Node {
+        reduce(parts, |a, b| {
+            // Leaves can grow as fast as branches, so the limit is checked for them too.
+            let mut room = self.diagrams.room();
+            let node = self.diagrams.union(a, b, &mut |a, b| {
+                if room == 0 {
+                    return a;
+                }
+                let leaf = self.leaves.join(a, b);
+                room = room.saturating_sub(self.leaves.take_growth());
+                leaf
+            });
+            self.diagrams.charge(self.diagrams.room().saturating_sub(room));
+            node
+        })
+    }
+
+    /// `first`, and then `term` on each copy that continues.
+    fn then(&mut self, first: Node, term: TermId, context: Context) -> Node {
+        match first {
+            Node::NO => Node::NO,
+            Node::YES => self.policy(term, context),
+            _ => self.expand(first, context, |effect| (effect.exit == Exit::Continue).then_some(term)),
+        }
+    }
+
+    /// Runs on each copy the term, if any, that `choose` picks for it.
+    pub fn expand(
+        &mut self,
+        root: Node,
+        context: Context,
+        choose: impl Fn(Effect) -> Option<TermId>,
+    ) -> Node {
+        Diagrams::bind(self, root, |this, leaf| {
+            let (mut parts, mut untouched) = (Vec::new(), Vec::new());
+            for &(effect, origin) in this.leaves.outcomes(leaf).iter() {
+                let Some(term) = choose(effect) else {
+                    untouched.push((effect, origin));
+                    continue;
+                };
+                let next =
+                    this.policy(term, Context { state: effect.state.unwrap_or(context.state), ..context });
+                parts.push(this.after((effect, origin), next, context.state));
+            }
+            parts.push(this.leaves.node(untouched));
+            this.union(parts)
+        })
+    }
+
+    /// What `next` does to a copy that began in the state `base` and has had this outcome.
+    pub fn after(&mut self, outcome: Outcome, next: Node, base: StateId) -> Node {
+        let Effect { changes, state, .. } = outcome.0;
+        if (changes, state, outcome.1) == (Changes::NONE, None, Origin::NONE) {
+            return next;
+        }
+        self.after_below(outcome, next, base, &mut FxHashMap::default())
+    }
+
+    fn after_below(
+        &mut self,
+        outcome: Outcome,
+        node: Node,
+        base: StateId,
+        done: &mut FxHashMap<Node, Node>,
+    ) -> Node {
+        if let Some(leaf) = node.leaf() {
+            let later = self.leaves.outcomes(leaf);
+            let composed = later.iter().map(|&later| {
+                let (effect, origin) = self.leaves.then(outcome, later);
+                (Effect { state: effect.state.filter(|&state| state != base), ..effect }, origin)
+            });
+            let composed: Vec<Outcome> = composed.collect();
+            return self.leaves.node(composed);
+        }
+        let (None, Some(branch)) = (done.get(&node), self.diagrams.branch(node)) else { return done[&node] };
+        let field = branch.variable.field;
+        let assigned = self.leaves.assigned(outcome.0.changes, field);
+        let mut below = |child| descend(|| self.after_below(outcome, child, base, done));
+        let rebuilt = match assigned {
+            None => branch.map(below),
+            // The test is settled, unless the packet lacks the field and so was not assigned.
+            Some(value) => {
+                let absent = if field.is_optional() { below(branch.absent) } else { Node::NO };
+                let mut settled = Branch::new(Variable::whole(field), absent);
+                settled.push(0, below(branch.child(branch.variable.read(value))));
+                settled
+            }
+        };
+        let result = self.diagrams.reorder(rebuilt);
+        done.insert(node, result);
+        result
+    }
+}

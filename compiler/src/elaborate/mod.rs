@@ -1,0 +1,204 @@
+//! From syntax to the core language: resolves names, expands calls and `for`, and checks that values fit.
+//!
+//! It is an evaluator whose results are values, predicates and policies. It simplifies nothing, so that the
+//! interpreter runs what was written.
+
+mod builtin;
+mod expression;
+mod names;
+mod topology;
+mod value;
+
+use rustc_hash::FxHashMap;
+
+use crate::error::{ErrorKind, Problem, Result};
+use crate::load::Module;
+use crate::options::{Limit, descend};
+use crate::source::{Sources, Span};
+use crate::syntax::ast::ExprId;
+use crate::tables::{Sink, SourceLine};
+use crate::term::{Interner, Line, LocalId, Pred, PredId, Term, TermId, Terms};
+use crate::topology::Topology;
+use crate::{Field, Limits, Options};
+use names::Scope;
+use value::Value;
+
+/// A whole program in the core language.
+#[derive(Debug)]
+pub(crate) struct Core {
+    pub terms: Terms,
+    pub policy: TermId,
+    pub topology: Topology,
+    pub sinks: Vec<Sink>,
+    pub provenance: Provenance,
+}
+
+/// Where things were written, for messages.
+#[derive(Debug, Default)]
+pub(crate) struct Provenance {
+    /// Each test on a field, with each line that it is on.
+    pub tests: Vec<(PredId, SourceLine)>,
+    /// The first place of each term that can be refused once the whole policy is known.
+    pub terms: FxHashMap<TermId, Span>,
+    /// The first place of each temporal operator.
+    pub temporal: FxHashMap<PredId, Span>,
+    /// The place of each local variable, and of the first slice.
+    pub locals: FxHashMap<LocalId, Span>,
+}
+
+pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -> Result<Core> {
+    let mut elaborator = Elaborator::new(module, sources, options);
+    // Hosts and switches are visible everywhere, also in an import that comes before the topology.
+    if let Some(topology) = &module.topology {
+        elaborator.scope.visible = topology.visible;
+        elaborator.declare_topology(&topology.item)?;
+    }
+    for index in 0..module.definitions.len() {
+        elaborator.check_definition(index)?;
+    }
+    let Some(policy) = &module.policy else {
+        let problem = Problem::new(ErrorKind::Syntax, format!("{} has no policy", sources.file(0).name));
+        return Err(problem.help("write `policy` and then the policy; `policy drop` forwards nothing"));
+    };
+    elaborator.scope.visible = policy.visible;
+    let policy = elaborator.policy(policy.item)?;
+    let Elaborator { terms, topology, sinks, provenance, .. } = elaborator;
+    let mut core = Core { terms, policy, topology, sinks: sinks.into_iter().collect(), provenance };
+    core.complete_topology(module.topology.is_some(), options)?;
+    Ok(core)
+}
+
+/// The field values that a list of tests, such as `at(h1), ip4Dst = h2`, asks for.
+pub(crate) fn field_values(
+    tests: &[ExprId],
+    module: &Module,
+    sources: &Sources,
+    topology: &Topology,
+) -> Result<Vec<(Field, u128)>> {
+    let options = Options::default();
+    let mut elaborator = Elaborator::new(module, sources, &options);
+    elaborator.topology = topology.clone();
+    let mut values: Vec<(Field, u128)> = Vec::new();
+    for &test in tests {
+        let wrong = |message: String| mistyped(module.ast[test].span, message);
+        let mut pending = vec![elaborator.predicate(test)?];
+        while let Some(pred) = pending.pop() {
+            let exact = match &elaborator.terms[pred] {
+                Pred::And(parts) => {
+                    pending.extend(parts.iter());
+                    continue;
+                }
+                Pred::Test(field, pattern) => {
+                    pattern.as_range(*field).filter(|(a, b)| a == b).map(|(a, _)| (*field, a))
+                }
+                _ => None,
+            };
+            let (field, value) =
+                exact.ok_or_else(|| wrong("a packet is described by `field = value`".into()))?;
+            if values.iter().any(|&(other, known)| other == field && known != value) {
+                return Err(wrong(format!("`{field}` is given two values")));
+            }
+            values.push((field, value));
+        }
+    }
+    Ok(values)
+}
+
+struct Elaborator<'a> {
+    module: &'a Module,
+    sources: &'a Sources,
+    limits: Limits,
+    scope: Scope<'a>,
+    terms: Terms,
+    topology: Topology,
+    sinks: Interner<Sink>,
+    slices: Interner<std::rc::Rc<str>>,
+    provenance: Provenance,
+    next_local: LocalId,
+    /// The line of the row that is being elaborated.
+    row_line: Line,
+    depth: usize,
+    steps: usize,
+}
+
+impl<'a> Elaborator<'a> {
+    fn new(module: &'a Module, sources: &'a Sources, options: &Options) -> Self {
+        Self {
+            module,
+            sources,
+            limits: options.limits,
+            scope: Scope::new(module, sources),
+            terms: Terms::new(options.tuning.few_rows),
+            topology: Topology::default(),
+            sinks: Interner::default(),
+            slices: Interner::default(),
+            provenance: Provenance::default(),
+            next_local: LocalId::FIRST_FREE,
+            row_line: None,
+            depth: 0,
+            steps: 0,
+        }
+    }
+
+    fn span(&self, expr: ExprId) -> Span {
+        self.module.ast[expr].span
+    }
+
+    fn text(&self, expr: ExprId) -> &'a str {
+        self.sources.text(self.span(expr))
+    }
+
+    fn line(&self, span: Span) -> Line {
+        Some(self.sources.line(span)).filter(|&line| Some(line) != self.row_line)
+    }
+
+    fn evaluate(&mut self, expr: ExprId) -> Result<Value> {
+        self.spend(1, self.span(expr))?;
+        // One level of brackets holds a few levels of operators.
+        if self.depth > self.limits.nesting.saturating_mul(8) {
+            return Err(self.limits.exceeded(Limit::Nesting).at(self.span(expr)));
+        }
+        self.depth += 1;
+        let value = descend(|| self.expression(expr));
+        self.depth -= 1;
+        value
+    }
+
+    fn spend(&mut self, steps: usize, span: Span) -> Result<()> {
+        self.steps = self.steps.saturating_add(steps);
+        if self.steps > self.limits.terms { Err(self.limits.exceeded(Limit::Terms).at(span)) } else { Ok(()) }
+    }
+
+    fn policy(&mut self, expr: ExprId) -> Result<TermId> {
+        let value = self.evaluate(expr)?;
+        self.policy_of(value, self.span(expr))
+    }
+
+    fn policy_of(&mut self, value: Value, span: Span) -> Result<TermId> {
+        match value {
+            Value::Policy(term) => Ok(term),
+            Value::Pred(pred) => Ok(self.terms.term(Term::Filter(pred, self.line(span)))),
+            other => Err(other.mismatch("a policy", span)),
+        }
+    }
+
+    fn predicate(&mut self, expr: ExprId) -> Result<PredId> {
+        match self.evaluate(expr)? {
+            Value::Pred(pred) => Ok(pred),
+            Value::Policy(TermId::ID) => Ok(PredId::TRUE),
+            Value::Policy(TermId::DROP) => Ok(PredId::FALSE),
+            other => Err(other.mismatch("a predicate", self.span(expr))),
+        }
+    }
+
+    /// Makes a term whose place may be needed for a message later.
+    fn placed(&mut self, term: Term, span: Span) -> Value {
+        let term = self.terms.term(term);
+        self.provenance.terms.entry(term).or_insert(span);
+        Value::Policy(term)
+    }
+}
+
+fn mistyped(span: Span, message: impl Into<String>) -> Problem {
+    Problem::new(ErrorKind::Type, message).at(span)
+}

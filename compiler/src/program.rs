@@ -1,0 +1,102 @@
+//! A program that has been read and checked, and what can be done with it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::elaborate::{self, Core};
+use crate::error::{ErrorKind, Problem};
+use crate::load::{self, Module};
+use crate::source::{SourceFile, Sources};
+use crate::tables::{Network, SourceLine};
+use crate::{Error, Field, Interpreter, Location, Options, Warning, compile, lint, sample, syntax};
+
+/// A policy and its topology, free of errors in syntax, names and values.
+#[derive(Debug)]
+pub struct Program {
+    sources: Sources,
+    core: Core,
+    options: Options,
+}
+
+impl Program {
+    /// Reads a `.kat` file, and the files that it names.
+    pub fn load(path: impl AsRef<Path>, options: &Options) -> Result<Self, Error> {
+        let mut sources = Sources::default();
+        let file = sources.read(path.as_ref(), None).map_err(|problem| problem.into_error(&sources))?;
+        Self::from_file(sources, &file, path.as_ref(), options)
+    }
+
+    /// Reads a program from text. `path` names it in messages, and its imports are found beside that path.
+    pub fn parse(path: impl AsRef<Path>, text: &str, options: &Options) -> Result<Self, Error> {
+        let mut sources = Sources::default();
+        let name = path.as_ref().display().to_string();
+        let file =
+            sources.add(name, text.to_owned(), false).map_err(|problem| problem.into_error(&sources))?;
+        Self::from_file(sources, &file, path.as_ref(), options)
+    }
+
+    fn from_file(
+        mut sources: Sources,
+        file: &Arc<SourceFile>,
+        path: &Path,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let core = load::load(file, path, &mut sources, &options.limits)
+            .and_then(|module| elaborate::elaborate(&module, &sources, options));
+        match core {
+            Ok(core) => Ok(Self { sources, core, options: options.clone() }),
+            Err(problem) => Err(problem.into_error(&sources)),
+        }
+    }
+
+    /// Makes the tables of every switch. The same source and options always give the same tables.
+    pub fn compile(&self) -> Result<Network, Error> {
+        compile::compile(&self.core, &self.options, self.sources.names())
+            .map_err(|problem| problem.into_error(&self.sources))
+    }
+
+    /// The likely mistakes in this program, which compiled to `network`.
+    pub fn warnings(&self, network: &Network) -> Vec<Warning> {
+        let problems = lint::lint(&self.core, network, &self.sources);
+        problems.into_iter().map(|problem| problem.into_warning(&self.sources)).collect()
+    }
+
+    /// Whether the policy runs on this switch.
+    pub fn has_switch(&self, switch: crate::SwitchId) -> bool {
+        self.core.topology.switches.contains_key(&switch)
+    }
+
+    /// The plain interpreter, which defines what this program means.
+    pub fn interpreter(&self) -> Interpreter<'_> {
+        Interpreter::new(&self.core, &self.options)
+    }
+
+    /// The text of a line that one of this program's rules names, without the white space around it.
+    pub fn source_text(&self, line: SourceLine) -> Option<&str> {
+        self.sources.has(line).then(|| self.sources.text(self.sources.span_of(line)))
+    }
+
+    /// A frame that fits a description such as `port = 1, ip4Dst = 10.0.0.2`, and where it arrives.
+    ///
+    /// The description may use the topology's names. Unless it says otherwise, the frame is UDP over IPv4, and
+    /// arrives at port 1 of the first switch.
+    pub fn sample_frame(&self, description: &str) -> Result<(Location, Vec<u8>), Error> {
+        let (mut sources, mut module) = (Sources::default(), Module::default());
+        let described = sources.add("packet".into(), description.to_owned(), false).and_then(|file| {
+            let tests = syntax::parse_expression(&file, &mut module.ast, &self.options.limits)?;
+            let values = elaborate::field_values(&tests, &module, &sources, &self.core.topology)?;
+            let value_of =
+                |wanted| values.iter().find(|(field, _)| *field == wanted).map(|&(_, value)| value);
+            let first_switch = self.core.topology.switches.keys().next().map_or(1, |id| id.0);
+            let port = u32::try_from(value_of(Field::Port).unwrap_or(1))
+                .map_err(|_| Problem::new(ErrorKind::Type, "a packet arrives at a port with a number"))?;
+            let at = Location::new(value_of(Field::Switch).map_or(first_switch, |id| id as u64), port);
+            let impossible = || {
+                Problem::new(ErrorKind::Type, "no frame has all of these fields")
+                    .at(file.span(0..file.text.len()))
+            };
+            Ok((at, sample::frame_with(&values).ok_or_else(impossible)?))
+        });
+        described.map_err(|problem| problem.into_error(&sources))
+    }
+}

@@ -1,0 +1,159 @@
+//! The syntax tree. Predicates, policies and values share one kind of expression, since `let` and
+//! parameters can stand for any of them. Nodes live in an arena, so that depth costs no stack to drop.
+
+use std::ops::Index;
+
+use super::Literal;
+use crate::source::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ExprId(u32);
+
+/// Literals are wide and expressions are many, so literals are kept apart.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LiteralId(u32);
+
+#[derive(Debug)]
+pub(crate) struct Expr {
+    pub kind: ExprKind,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub(crate) enum ExprKind {
+    /// The name is the text of the span.
+    Name,
+    /// A backquoted name, which is the text of the span.
+    Local,
+    Literal(LiteralId),
+    Text(Box<str>),
+    /// The function's name, then its arguments.
+    Call(Box<[ExprId]>),
+    Unary(Unary, ExprId),
+    Binary(Binary, ExprId, ExprId),
+    List(List, Box<[ExprId]>),
+    /// `first { .. }`, and also a chain of `if .. else if`, whose last row has no condition.
+    First(Box<[Row]>),
+    For {
+        name: ExprId,
+        values: ExprId,
+        body: ExprId,
+    },
+    Bind {
+        is_mutable: bool,
+        local: ExprId,
+        value: ExprId,
+        body: ExprId,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unary {
+    Not,
+    Filter,
+    Star,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Binary {
+    /// `=` and `in`.
+    Equal,
+    NotEqual,
+    Assign,
+    /// `=>`
+    Link,
+    While,
+    /// `switch@port`
+    At,
+    /// `address/prefix` or `value/mask`
+    Mask,
+    Range,
+    Arithmetic(Arithmetic),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum List {
+    Union,
+    Sequence,
+    Or,
+    And,
+    Set,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Row {
+    pub condition: Option<ExprId>,
+    pub body: ExprId,
+}
+
+#[derive(Debug)]
+pub(crate) enum Declaration {
+    Import { path: String, span: Span },
+    Topology { source: TopologySource, span: Span },
+    Let(Definition),
+    Policy(ExprId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Definition {
+    pub name: Span,
+    /// `None` for a constant.
+    pub parameters: Option<Vec<Span>>,
+    pub body: ExprId,
+}
+
+#[derive(Debug)]
+pub(crate) enum TopologySource {
+    Inline(Vec<TopologyItem>),
+    File(String),
+}
+
+#[derive(Debug)]
+pub(crate) enum TopologyItem {
+    Switch { name: ExprId, id: Option<ExprId>, ports: Option<ExprId> },
+    Host { name: Span, ip: Option<ExprId>, mac: Option<ExprId> },
+    Link { from: ExprId, to: ExprId, is_two_way: bool },
+}
+
+/// The expressions of every file.
+#[derive(Debug, Default)]
+pub(crate) struct Ast {
+    expressions: Vec<Expr>,
+    literals: Vec<Literal>,
+}
+
+impl Ast {
+    pub fn add(&mut self, kind: ExprKind, span: Span) -> ExprId {
+        self.expressions.push(Expr { kind, span });
+        ExprId(self.expressions.len() as u32 - 1)
+    }
+
+    pub fn add_literal(&mut self, literal: Literal, span: Span) -> ExprId {
+        self.literals.push(literal);
+        self.add(ExprKind::Literal(LiteralId(self.literals.len() as u32 - 1)), span)
+    }
+}
+
+impl Index<ExprId> for Ast {
+    type Output = Expr;
+
+    fn index(&self, id: ExprId) -> &Expr {
+        &self.expressions[id.0 as usize]
+    }
+}
+
+impl Index<LiteralId> for Ast {
+    type Output = Literal;
+
+    fn index(&self, id: LiteralId) -> &Literal {
+        &self.literals[id.0 as usize]
+    }
+}

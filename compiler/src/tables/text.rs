@@ -1,0 +1,172 @@
+//! Tables as text for people, in the notation of policies.
+
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+
+use super::{Action, Condition, Destination, Network, Next, Rule, Sink, SourceLine, Switch};
+use crate::field::Notation;
+use crate::{Field, Pattern};
+
+/// A column is padded to its widest cell, unless that is wider than this.
+const WIDEST_COLUMN: usize = 72;
+
+pub(super) const PRESENT: &str = "present";
+pub(super) const ABSENT: &str = "absent";
+
+impl Display for Sink {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Query(name) => write!(f, "query({name:?})"),
+            Self::Pipe(name) => write!(f, "pipe({name:?})"),
+        }
+    }
+}
+
+impl Condition {
+    /// The one value that matches, if there is just one.
+    pub(super) fn only_value(self) -> Option<u128> {
+        self.pattern.as_range(self.field).filter(|(low, high)| low == high).map(|(value, _)| value)
+    }
+
+    /// What matches: a value, `value/prefix`, `value/mask`, `low..high`, `present` or `absent`.
+    pub(super) fn show_pattern(self) -> impl Display {
+        let Self { field, pattern } = self;
+        let is_ip = matches!(field.notation(), Notation::Ip4 | Notation::Ip6);
+        fmt::from_fn(move |f| match (pattern, pattern.as_range(field)) {
+            (Pattern::Absent, _) => f.write_str(ABSENT),
+            (Pattern::PRESENT, _) => f.write_str(PRESENT),
+            (_, Some((low, high))) if low == high => field.show(low).fmt(f),
+            (Pattern::Masked { value, mask }, Some(_)) if is_ip => {
+                write!(f, "{}/{}", field.show(value), mask.count_ones())
+            }
+            (Pattern::Masked { value, mask }, range)
+                if range.is_none() || field.notation() != Notation::Decimal =>
+            {
+                write!(f, "{}/{}", field.show(value), field.show(mask))
+            }
+            (_, range) => {
+                range.map_or(Ok(()), |(low, high)| write!(f, "{}..{}", field.show(low), field.show(high)))
+            }
+        })
+    }
+}
+
+impl Network {
+    /// The query or pipe that a value of a field stands for.
+    pub(super) fn sink_of(&self, field: Field, value: u128) -> Option<&Sink> {
+        match Destination::from_value(value) {
+            Destination::Sink(sink) if field == Field::Port => self.sinks.get(sink.0 as usize),
+            _ => None,
+        }
+    }
+
+    /// A rule as `conditions -> actions`.
+    pub fn show_rule(&self, rule: &Rule) -> String {
+        format!("{} -> {}", self.show_conditions(rule), self.show_actions(rule))
+    }
+
+    /// A source line as `file:line`.
+    pub fn show_line(&self, line: SourceLine) -> String {
+        format!("{}:{}", self.files.get(line.file as usize).map_or("?", String::as_str), line.line)
+    }
+
+    pub(super) fn show_conditions(&self, rule: &Rule) -> String {
+        let each = rule.conditions.iter().map(|&condition| {
+            let (field, shown) = (condition.field, condition.show_pattern().to_string());
+            match condition.only_value().and_then(|value| self.sink_of(field, value)) {
+                Some(sink) => format!("{field} = {sink}"),
+                None if shown == PRESENT || shown == ABSENT => format!("{field} {shown}"),
+                None => format!("{field} {} {shown}", if shown.contains("..") { "in" } else { "=" }),
+            }
+        });
+        joined(each, ", ", "true")
+    }
+
+    pub(super) fn show_actions(&self, rule: &Rule) -> String {
+        joined(rule.actions.iter().map(|action| self.show_action(action)), " + ", "drop")
+    }
+
+    fn show_action(&self, action: &Action) -> String {
+        // The port comes last, as it does when people write a policy.
+        let (port, others): (Vec<_>, Vec<_>) =
+            action.assignments.iter().partition(|set| set.field == Field::Port);
+        let steps = others.into_iter().chain(port).map(|set: &super::Assignment| {
+            match self.sink_of(set.field, set.value) {
+                Some(sink) => format!("{} := {sink}", set.field),
+                None => format!("{} := {}", set.field, set.field.show(set.value)),
+            }
+        });
+        let jump =
+            if let Next::Table(table) = action.next { Some(format!("table {}", table.0)) } else { None };
+        joined(steps.chain(jump), "; ", "id")
+    }
+
+    /// Like `a.kat:3,7 b.kat:1`.
+    fn show_lines(&self, lines: &[SourceLine]) -> String {
+        let by_file = lines.chunk_by(|a, b| a.file == b.file).map(|same| {
+            let others = same[1..].iter().map(|line| line.line.to_string());
+            joined(std::iter::once(self.show_line(same[0])).chain(others), ",", "")
+        });
+        joined(by_file, " ", "")
+    }
+
+    /// Writes every switch's tables, one rule a line.
+    pub fn write_table(&self, out: &mut impl Write) -> io::Result<()> {
+        for switch in &self.switches {
+            self.write_switch(switch, out)?;
+        }
+        writeln!(out, "rules: {}, tags on the busiest link: {}", self.rule_count(), self.tag_count())
+    }
+
+    fn write_switch(&self, switch: &Switch, out: &mut impl Write) -> io::Result<()> {
+        writeln!(
+            out,
+            "switch {}{}",
+            switch.name,
+            switch.label.as_ref().map_or(String::new(), |label| format!(" {label:?}"))
+        )?;
+        let own = &self.links[self.links.partition_point(|link| link.from.switch < switch.id)..];
+        for link in
+            own.iter().take_while(|link| link.from.switch == switch.id).filter(|link| !link.tags.is_empty())
+        {
+            writeln!(out, "  port {} sends tags {}", link.from.port, show_numbers(&link.tags))?;
+        }
+        for (id, table) in switch.tables.iter().enumerate() {
+            writeln!(out, "  table {id}")?;
+            let cells: Vec<_> = table
+                .rules
+                .iter()
+                .map(|rule| (self.show_conditions(rule), self.show_actions(rule)))
+                .collect();
+            let widest = |cell: fn(&(String, String)) -> usize| {
+                cells.iter().map(cell).max().unwrap_or(0).min(WIDEST_COLUMN)
+            };
+            let (left, right) = (widest(|cell| cell.0.len()).max("true".len()), widest(|cell| cell.1.len()));
+            let digits = table.rules.len().to_string().len();
+            for ((rule, (conditions, actions)), priority) in
+                table.rules.iter().zip(&cells).zip((1..=cells.len()).rev())
+            {
+                let row = format!(
+                    "{priority:digits$}  {conditions:left$} -> {actions:right$}  # {}",
+                    self.show_lines(&rule.lines)
+                );
+                writeln!(out, "    {}", row.trim_end_matches(['#', ' ']))?;
+            }
+            writeln!(out, "    {:digits$}  {:left$} -> drop", 0, "true")?;
+        }
+        writeln!(out)
+    }
+}
+
+/// Ascending numbers, with runs shortened: `1..4, 7`.
+pub(super) fn show_numbers(numbers: &[u32]) -> String {
+    let runs = numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(|run| match run {
+        [first, _, .., last] => format!("{first}..{last}"),
+        _ => joined(run.iter().map(u32::to_string), ", ", ""),
+    });
+    joined(runs, ", ", "")
+}
+
+fn joined(parts: impl Iterator<Item = String>, separator: &str, if_none: &str) -> String {
+    parts.reduce(|all, next| all + separator + &next).unwrap_or_else(|| if_none.to_owned())
+}

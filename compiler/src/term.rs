@@ -1,0 +1,421 @@
+//! The core language: what a policy is once names, calls and sugar are gone.
+//!
+//! Predicates and terms are hash-consed, so equal ids mean equal terms. Each one carries [`Facts`], which
+//! are worked out once, when it is made.
+
+use std::ops::Index;
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
+
+use crate::tables::SourceLine;
+use crate::{Field, Location, Pattern, PortNo, SwitchId};
+
+pub(crate) type Interner<T> = IndexSet<T, FxBuildHasher>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct PredId(u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct TermId(u32);
+
+/// A variable that travels with the packet. One without a value fails every test.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LocalId(pub u32);
+
+/// A place in a policy with links at which a packet resumes after crossing one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LabelId(pub u32);
+
+/// Where a term was written. `None` within a row means the row's own line, which lets the rows of a large
+/// table share their bodies.
+pub(crate) type Line = Option<SourceLine>;
+
+impl PredId {
+    pub const FALSE: Self = Self(0);
+    pub const TRUE: Self = Self(1);
+}
+
+impl TermId {
+    pub const DROP: Self = Self(0);
+    pub const ID: Self = Self(1);
+}
+
+impl LocalId {
+    /// The number of the slice that the packet is in.
+    pub const SLICE: Self = Self(0);
+    /// The port on which the packet reached this switch, for a `flood` that follows an assignment.
+    pub const ARRIVAL: Self = Self(1);
+    pub const FIRST_FREE: Self = Self(2);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Pred {
+    Constant(bool),
+    Test(Field, Pattern),
+    /// The variable lies between two inclusive bounds.
+    Local(LocalId, u128, u128),
+    Not(PredId),
+    And(Arc<[PredId]>),
+    Or(Arc<[PredId]>),
+    /// It held at the record before the newest.
+    Last(PredId),
+    /// The second held at some record, and the first at every later one.
+    Since(PredId, PredId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum LocalSource {
+    Nothing,
+    Constant(u128),
+    Field(Field),
+    Local(LocalId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Row {
+    pub guard: PredId,
+    pub body: TermId,
+    pub line: Line,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Term {
+    Filter(PredId, Line),
+    Assign(Field, u128, Line),
+    SetLocal(LocalId, LocalSource),
+    Union(Arc<[TermId]>),
+    Seq(Arc<[TermId]>),
+    Star(TermId),
+    First(Arc<[Row]>),
+    Dup,
+    Link(Location, Location, Line),
+    Flood(Line),
+    Route(Line),
+    /// The expansion of a `slice`. It means the same as the term inside.
+    Slice(TermId),
+
+    // The compiler makes the rest, for one switch at a time.
+    /// `route` at this switch, which knows this many hosts.
+    RouteAt(SwitchId, u32, Line),
+    /// The copy stops here, and goes to its destination.
+    Output,
+    /// The copy stops here, and crosses the link at this port.
+    Cross(PortNo, Option<LabelId>),
+    /// The copy stops here, and goes on with this term in a table of its own.
+    Jump(TermId),
+    /// What a copy does when the policy is done with it. It means the same as the term inside.
+    Leave(TermId),
+}
+
+/// What is known of a predicate or term without looking inside it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Facts {
+    /// Roughly how many ways a packet can get through it, and so how many rules it needs.
+    pub ways: u32,
+    /// Its size as a tree.
+    pub atoms: u32,
+    /// The fields that it tests, one bit each.
+    pub tested: u32,
+    /// Whether it reads or changes what a packet remembers.
+    pub is_stateful: bool,
+    /// Whether it means something else at each switch.
+    pub is_located: bool,
+    /// The one switch at which it can do anything but drop, if there is just one.
+    pub home: Option<SwitchId>,
+    pub has_link: bool,
+    /// Whether a copy may cross a link from it, here or in a later table.
+    pub may_cross: bool,
+    /// Whether a copy may stop within it.
+    pub may_stop: bool,
+    /// Whether a copy may come out at its end, rather than be dropped or stopped.
+    pub may_continue: bool,
+    /// Whether it holds a `first` that is too large for one decision diagram.
+    pub has_rows: bool,
+}
+
+impl Facts {
+    const PLAIN: Self = Self {
+        ways: 1,
+        atoms: 1,
+        tested: 0,
+        is_stateful: false,
+        is_located: false,
+        home: None,
+        has_link: false,
+        may_cross: false,
+        may_stop: false,
+        may_continue: true,
+        has_rows: false,
+    };
+    const STATEFUL: Self = Self { is_stateful: true, ..Self::PLAIN };
+    const LOCATED: Self = Self { is_located: true, ..Self::PLAIN };
+    const STOPS: Self = Self { may_stop: true, may_continue: false, ..Self::PLAIN };
+
+    fn or(self, other: Self) -> Self {
+        Self {
+            ways: self.ways.saturating_add(other.ways),
+            atoms: self.atoms.saturating_add(other.atoms),
+            tested: self.tested | other.tested,
+            is_stateful: self.is_stateful | other.is_stateful,
+            is_located: self.is_located | other.is_located,
+            home: self.home.filter(|_| self.home == other.home),
+            has_link: self.has_link | other.has_link,
+            may_cross: self.may_cross | other.may_cross,
+            may_stop: self.may_stop | other.may_stop,
+            may_continue: self.may_continue | other.may_continue,
+            has_rows: self.has_rows | other.has_rows,
+        }
+    }
+
+    fn then(self, other: Self) -> Self {
+        let may_continue = self.may_continue & other.may_continue;
+        let home = self.home.or(other.home.filter(|_| !self.may_stop && !self.has_link));
+        Self { ways: self.ways.saturating_mul(other.ways), may_continue, home, ..self.or(other) }
+    }
+
+    fn any(parts: impl Iterator<Item = Self>) -> Self {
+        parts.reduce(Self::or).unwrap_or_default()
+    }
+
+    fn all(parts: impl Iterator<Item = Self>) -> Self {
+        parts.fold(Self::PLAIN, Self::then)
+    }
+}
+
+/// Every predicate and term of a program.
+#[derive(Clone, Debug)]
+pub(crate) struct Terms {
+    preds: Interner<Pred>,
+    pred_facts: Vec<Facts>,
+    terms: Interner<Term>,
+    term_facts: Vec<Facts>,
+    /// The most rows that a `first` may have and still become part of a decision diagram.
+    few_rows: usize,
+}
+
+impl Terms {
+    pub fn new(few_rows: usize) -> Self {
+        let mut terms = Self {
+            preds: Interner::default(),
+            pred_facts: Vec::new(),
+            terms: Interner::default(),
+            term_facts: Vec::new(),
+            few_rows,
+        };
+        for truth in [false, true] {
+            let pred = terms.pred(Pred::Constant(truth));
+            terms.term(Term::Filter(pred, None));
+        }
+        terms
+    }
+
+    pub fn size(&self) -> usize {
+        self.preds.len() + self.terms.len()
+    }
+
+    pub fn pred(&mut self, pred: Pred) -> PredId {
+        let (index, is_new) = self.preds.insert_full(pred);
+        if is_new {
+            self.pred_facts.push(self.facts_of_pred(&self.preds[index]));
+        }
+        PredId(index as u32)
+    }
+
+    pub fn term(&mut self, term: Term) -> TermId {
+        let (index, is_new) = self.terms.insert_full(term);
+        if is_new {
+            self.term_facts.push(self.facts_of_term(&self.terms[index]));
+        }
+        TermId(index as u32)
+    }
+
+    pub fn pred_facts(&self, id: PredId) -> Facts {
+        self.pred_facts[id.0 as usize]
+    }
+
+    pub fn facts(&self, id: TermId) -> Facts {
+        self.term_facts[id.0 as usize]
+    }
+
+    pub fn not(&mut self, pred: PredId) -> PredId {
+        match self[pred] {
+            Pred::Constant(truth) => {
+                if truth {
+                    PredId::FALSE
+                } else {
+                    PredId::TRUE
+                }
+            }
+            Pred::Not(inner) => inner,
+            _ => self.pred(Pred::Not(pred)),
+        }
+    }
+
+    pub fn equals(&mut self, field: Field, value: u128) -> PredId {
+        self.pred(Pred::Test(field, Pattern::exact(field, value)))
+    }
+
+    pub fn at(&mut self, place: Location) -> PredId {
+        let tests = [
+            self.equals(Field::Switch, place.switch.0.into()),
+            self.equals(Field::Port, place.port.0.into()),
+        ];
+        self.pred(Pred::And(tests.into()))
+    }
+
+    /// The parts one after another, without those that do nothing or are never reached.
+    pub fn seq(&mut self, parts: impl IntoIterator<Item = TermId>) -> TermId {
+        /// Splicing without a bound would unfold a `let` that doubles another, again and again.
+        const MOST_SPLICED: usize = 32;
+        let mut kept = Vec::new();
+        for part in parts {
+            match &self[part] {
+                _ if part == TermId::ID => {}
+                Term::Seq(inner) if inner.len() <= MOST_SPLICED => kept.extend(inner.iter()),
+                _ => kept.push(part),
+            }
+            if !self.facts(part).may_continue {
+                break;
+            }
+        }
+        match kept[..] {
+            [] => TermId::ID,
+            [only] => only,
+            [.., TermId::DROP] if kept.iter().all(|&part| !self.facts(part).may_stop) => TermId::DROP,
+            _ => self.term(Term::Seq(kept.into())),
+        }
+    }
+
+    /// The union of the parts, without repeats or those that only drop.
+    pub fn union(&mut self, parts: impl IntoIterator<Item = TermId>) -> TermId {
+        let kept: Interner<TermId> = parts.into_iter().filter(|&part| part != TermId::DROP).collect();
+        match kept.len() {
+            0 => TermId::DROP,
+            1 => kept[0],
+            _ => self.term(Term::Union(kept.into_iter().collect())),
+        }
+    }
+
+    /// Whether these rows are better kept as prioritized rules than turned into a decision diagram.
+    pub fn are_many(&self, rows: &[Row]) -> bool {
+        let tests =
+            || rows.iter().map(|row| self.pred_facts(row.guard).tested.count_ones() as usize).sum::<usize>();
+        rows.len() > self.few_rows || (rows.len() > self.few_rows / 4 && tests() > self.few_rows * 3 / 2)
+    }
+
+    /// The rows of a table that keeps them as rules.
+    pub fn rows_of_table(&self, table: TermId) -> Option<Arc<[Row]>> {
+        match &self[table] {
+            Term::First(rows) if self.are_many(rows) => Some(rows.clone()),
+            _ => None,
+        }
+    }
+
+    /// The terms and predicates that can be reached from `root`, each after all of its parts.
+    pub fn reachable(&self, root: TermId) -> (Vec<TermId>, Vec<PredId>) {
+        let (mut has_term, mut has_pred) = (vec![false; self.terms.len()], vec![false; self.preds.len()]);
+        has_term[root.0 as usize] = true;
+        // Parts are made before the whole, so one pass from the newest to the oldest finds them all.
+        for index in (0..self.terms.len()).rev() {
+            match &self.terms[index] {
+                _ if !has_term[index] => {}
+                Term::Filter(pred, _) => has_pred[pred.0 as usize] = true,
+                Term::Union(parts) | Term::Seq(parts) => {
+                    parts.iter().for_each(|part| has_term[part.0 as usize] = true)
+                }
+                Term::Star(inner) | Term::Slice(inner) | Term::Jump(inner) | Term::Leave(inner) => {
+                    has_term[inner.0 as usize] = true;
+                }
+                Term::First(rows) => {
+                    for row in rows.iter() {
+                        has_pred[row.guard.0 as usize] = true;
+                        has_term[row.body.0 as usize] = true;
+                    }
+                }
+                _ => {}
+            }
+        }
+        for index in (0..self.preds.len()).rev() {
+            let parts = match &self.preds[index] {
+                _ if !has_pred[index] => &[][..],
+                Pred::Not(inner) | Pred::Last(inner) => &[*inner],
+                Pred::Since(kept, began) => &[*kept, *began],
+                Pred::And(parts) | Pred::Or(parts) => parts,
+                _ => &[],
+            };
+            parts.iter().for_each(|part| has_pred[part.0 as usize] = true);
+        }
+        let marked =
+            |marks: Vec<bool>| (0..).zip(marks).filter_map(|(index, marked)| marked.then_some(index));
+        (marked(has_term).map(TermId).collect(), marked(has_pred).map(PredId).collect())
+    }
+
+    fn facts_of_pred(&self, pred: &Pred) -> Facts {
+        match pred {
+            Pred::Constant(truth) => {
+                if *truth {
+                    Facts::PLAIN
+                } else {
+                    Facts::default()
+                }
+            }
+            Pred::Test(Field::Switch, pattern) => {
+                let only = pattern.as_range(Field::Switch).filter(|(low, high)| low == high);
+                Facts { home: only.map(|(id, _)| SwitchId(id as u64)), ..Facts::LOCATED }
+            }
+            Pred::Test(field, _) => Facts { tested: 1 << *field as u32, ..Facts::PLAIN },
+            Pred::Local(..) | Pred::Last(_) | Pred::Since(..) => Facts::STATEFUL,
+            Pred::Not(inner) => Facts { may_continue: true, home: None, ..self.pred_facts(*inner) },
+            Pred::And(parts) => Facts::all(parts.iter().map(|&part| self.pred_facts(part))),
+            Pred::Or(parts) => Facts::any(parts.iter().map(|&part| self.pred_facts(part))),
+        }
+    }
+
+    fn facts_of_term(&self, term: &Term) -> Facts {
+        match term {
+            Term::Filter(pred, _) => self.pred_facts(*pred),
+            Term::Assign(..) => Facts::PLAIN,
+            Term::SetLocal(_, LocalSource::Field(Field::Switch)) => {
+                Facts { is_located: true, ..Facts::STATEFUL }
+            }
+            Term::SetLocal(..) | Term::Dup => Facts::STATEFUL,
+            Term::Union(parts) => Facts::any(parts.iter().map(|&part| self.facts(part))),
+            Term::Seq(parts) => Facts::all(parts.iter().map(|&part| self.facts(part))),
+            Term::Star(body) => self.facts(*body).or(Facts::PLAIN),
+            Term::First(rows) => {
+                let facts =
+                    Facts::any(rows.iter().map(|row| self.pred_facts(row.guard).then(self.facts(row.body))));
+                let ways = facts.ways.max(rows.len() as u32);
+                Facts { ways, has_rows: facts.has_rows || self.are_many(rows), ..facts }
+            }
+            Term::Link(..) => Facts { has_link: true, ..Facts::LOCATED },
+            Term::Flood(_) | Term::Route(_) => Facts::LOCATED,
+            Term::Slice(inner) => self.facts(*inner),
+            Term::RouteAt(_, hosts, _) => {
+                Facts { ways: *hosts, tested: 1 << Field::Ip4Dst as u32, ..Facts::PLAIN }
+            }
+            Term::Output => Facts::STOPS,
+            Term::Cross(..) => Facts { may_cross: true, ..Facts::STOPS },
+            Term::Jump(stage) => Facts { may_cross: self.facts(*stage).may_cross, ..Facts::STOPS },
+            Term::Leave(inner) => Facts { ways: 1, tested: 0, has_rows: false, ..self.facts(*inner) },
+        }
+    }
+}
+
+impl Index<PredId> for Terms {
+    type Output = Pred;
+
+    fn index(&self, id: PredId) -> &Pred {
+        &self.preds[id.0 as usize]
+    }
+}
+
+impl Index<TermId> for Terms {
+    type Output = Term;
+
+    fn index(&self, id: TermId) -> &Term {
+        &self.terms[id.0 as usize]
+    }
+}

@@ -1,0 +1,84 @@
+//! Turns the nodes and edges of a graph file into a topology.
+
+use std::net::Ipv4Addr;
+
+use rustc_hash::FxHashMap;
+
+use super::{Topology, gml, graphml};
+use crate::error::{ErrorKind, Problem, Result};
+use crate::source::{SourceFile, Span};
+use crate::{Location, SwitchId};
+
+const HOST_PORT: u32 = 1;
+const HOST_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
+
+#[derive(Debug, Default)]
+pub(super) struct Graph {
+    pub nodes: Vec<Node>,
+    pub edges: Vec<Edge>,
+}
+
+#[derive(Debug)]
+pub(super) struct Node {
+    pub id: String,
+    pub label: Option<String>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub(super) struct Edge {
+    pub ends: [String; 2],
+    pub span: Span,
+}
+
+pub(super) fn malformed(span: Span, message: impl Into<String>) -> Problem {
+    Problem::new(ErrorKind::Syntax, message).at(span)
+}
+
+impl Topology {
+    /// Reads GraphML or GML, whichever the content is.
+    pub fn from_graph_file(file: &SourceFile) -> Result<Self> {
+        let is_xml = file.text.trim_start().starts_with('<');
+        let graph = if is_xml { graphml::read(file)? } else { gml::read(file)? };
+        if graph.nodes.is_empty() {
+            return Err(Problem::new(ErrorKind::Topology, format!("{} has no nodes", file.name)));
+        }
+        let mut topology = Self::default();
+        let mut indexes = FxHashMap::default();
+        for (index, node) in graph.nodes.iter().enumerate() {
+            if let Some(first) = indexes.insert(node.id.as_str(), index) {
+                let message = format!("two nodes have the id `{}`", node.id);
+                return Err(super::repeated(message, node.span, graph.nodes[first].span));
+            }
+            topology.add_node(index as u32 + 1, node)?;
+        }
+        let index_of = |id: &str, span| {
+            let unknown = || Problem::new(ErrorKind::Topology, format!("no node has the id `{id}`")).at(span);
+            indexes.get(id).copied().ok_or_else(unknown)
+        };
+        // Sorted, the ends of the edges give each switch's ports: by neighbour, then in file order.
+        let mut ends = Vec::new();
+        for (index, edge) in graph.edges.iter().enumerate() {
+            let (a, b) = (index_of(&edge.ends[0], edge.span)?, index_of(&edge.ends[1], edge.span)?);
+            ends.extend([(a, b, index, 0), (b, a, index, 1)]);
+        }
+        ends.sort_unstable();
+        let mut places = vec![[Location::new(0, 0); 2]; graph.edges.len()];
+        for at_one_node in ends.chunk_by(|a, b| a.0 == b.0) {
+            for (port, &(node, _, edge, side)) in (HOST_PORT + 1..).zip(at_one_node) {
+                places[edge][side] = Location::new(node as u64 + 1, port);
+            }
+        }
+        for ([a, b], edge) in places.into_iter().zip(&graph.edges) {
+            topology.join((a, edge.span), (b, edge.span))?;
+        }
+        Ok(topology)
+    }
+
+    fn add_node(&mut self, number: u32, node: &Node) -> Result<()> {
+        self.declare_switch(SwitchId(number.into()), None, node.span)?.label.clone_from(&node.label);
+        let ip = Ipv4Addr::from_bits(HOST_NETWORK.to_bits() + number);
+        let host = self.declare_host(&format!("h{number}"), Some(ip), None, node.span)?;
+        self.attach(host, Location::new(number.into(), HOST_PORT), node.span)
+    }
+}
