@@ -105,3 +105,28 @@ impl Drop for Interface {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tagline_testkit::netns::{Namespace, available};
+
+    use super::*;
+
+    #[test]
+    fn only_the_offloads_that_were_turned_off_come_back() {
+        if !available() {
+            return;
+        }
+        let namespace = Namespace::new();
+        namespace.join("near", &namespace, "far", "");
+        namespace.run("ethtool -K near rx-vlan-stag-hw-parse off");
+        let before = namespace.run("ethtool -k near");
+        let mut interface = namespace.enter(|| Interface::take("near", find("near")?)).unwrap();
+        for offload in ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"] {
+            assert!(interface.turn_off(offload).unwrap());
+        }
+        assert!(namespace.run("ethtool -k near").contains("rx-vlan-offload: off"));
+        drop(interface);
+        assert_eq!(namespace.run("ethtool -k near"), before);
+    }
+}

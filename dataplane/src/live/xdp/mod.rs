@@ -49,12 +49,14 @@ impl XdpPort {
             )));
         };
 
-        let strips_tags =
-            !(interface.turn_off("rx-vlan-hw-parse")? & interface.turn_off("rx-vlan-stag-hw-parse")?);
         let kind = interface.device.kind();
         let tag_reader = if kind == Kind::Veth { program::tag_reader() } else { None };
         let doubt = match kind {
-            Kind::Card => strips_tags.then_some("its driver strips VLAN tags, which XDP then cannot see"),
+            Kind::Card => {
+                let sees_tags =
+                    interface.turn_off("rx-vlan-hw-parse")? & interface.turn_off("rx-vlan-stag-hw-parse")?;
+                (!sees_tags).then_some("its driver strips VLAN tags, which XDP then cannot see")
+            }
             Kind::Veth => tag_reader.is_none().then_some(
                 "this kernel hides a veth peer's VLAN tags from XDP, unless the peer has run \
                  `ethtool -K INTERFACE txvlan off tx-vlan-stag-hw-insert off`",
