@@ -5,6 +5,8 @@ mod failure;
 mod output;
 mod place;
 mod policy;
+#[cfg(target_os = "linux")]
+mod switch;
 mod trace;
 
 use std::io::IsTerminal;
@@ -28,6 +30,8 @@ struct Cli {
 enum Command {
     /// Print a policy's tables
     Compile(compile::Args),
+    #[cfg(target_os = "linux")]
+    Switch(switch::Args),
     /// Show one packet's way, hop by hop, with the source lines that decided it
     Trace(trace::Args),
 }
@@ -43,6 +47,8 @@ fn main() -> ExitCode {
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
         Command::Compile(args) => compile::run(args),
+        #[cfg(target_os = "linux")]
+        Command::Switch(args) => switch::run(args),
         Command::Trace(args) => trace::run(args),
     };
     outcome.map_or_else(

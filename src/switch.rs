@@ -1,0 +1,136 @@
+//! `tagline switch`: the live software switch.
+
+mod control;
+mod pipes;
+mod report;
+
+use std::num::{NonZeroU16, NonZeroUsize};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tagline_compiler::tables::Network;
+use tagline_compiler::{Location, SwitchId};
+use tagline_dataplane::live::{self, Io, Options, Port, Switch, Tables};
+
+use self::control::{Control, Signals};
+use self::pipes::Pipes;
+use crate::failure::Failure;
+use crate::place::{Place, SwitchName};
+use crate::policy::PolicyArgs;
+
+/// Forward between live interfaces
+///
+/// SIGHUP reloads the policy, and SIGUSR1 prints the counters. SIGINT and SIGTERM print them and exit.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    policy: PolicyArgs,
+
+    /// Give a port an interface; repeat for each port
+    #[arg(long = "port", required = true, value_name = "[SWITCH@]PORT=INTERFACE", value_parser = parse_port)]
+    interfaces: Vec<(Place, String)>,
+
+    /// Run only these switches and those of --port [default: also all that links without interfaces lead to]
+    #[arg(long = "switch", value_name = "SWITCH", value_delimiter = ',')]
+    switches: Option<Vec<SwitchName>>,
+
+    /// The kind of I/O
+    #[arg(long, value_enum, default_value_t = IoChoice::Auto)]
+    io: IoChoice,
+
+    /// Worker threads [default: one for each of --cpus, or 1]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroU16>,
+
+    /// Pin the workers to these CPUs, in turn
+    #[arg(long, value_name = "CPU,...", value_delimiter = ',')]
+    cpus: Vec<usize>,
+
+    /// Spin instead of sleeping when idle, for the least latency
+    #[arg(long)]
+    busy_poll: bool,
+
+    /// Write the frames of a pipe to a pcap file; repeat for each pipe
+    #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = parse_pipe)]
+    pipes: Vec<(String, PathBuf)>,
+
+    /// Print the counters as one line of JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum IoChoice {
+    /// AF_XDP on each port that can have it, else AF_PACKET
+    Auto,
+    /// AF_XDP on every port, or an error
+    Afxdp,
+    /// AF_PACKET on every port
+    Packet,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let signals = Signals::catch_requests()?;
+    let tables = args.tables()?;
+    Pipes::check(&args.pipes, tables.network())?;
+    // Until here there was nothing to put back, and a long compile could be interrupted.
+    signals.catch_stops()?;
+    let switch = Switch::start(tables, &args.options())?;
+    let pipes = Pipes::create(&args.pipes)?;
+    let json = args.json;
+    Control { switch, pipes, json, compile: Arc::new(move || args.tables()) }.run(&signals)
+}
+
+impl Args {
+    /// Reads and compiles the policy.
+    fn tables(&self) -> Result<Tables, Failure> {
+        let places = || self.interfaces.iter().map(|(place, _)| place);
+        let others = self.switches.iter().flatten().filter_map(SwitchName::number);
+        let numbered: Vec<_> = places().filter_map(Place::number).chain(others).collect();
+        let location = |place: &Place| Some(Location { switch: place.number()?, port: place.port });
+        let live_ports: Vec<_> = places().filter_map(location).collect();
+        let network = Arc::new(self.policy.compile(&numbered, &live_ports)?);
+
+        let port = |(place, interface): &(Place, String)| Ok(Port::new(place.resolve(&network)?, interface));
+        let ports = self.interfaces.iter().map(port).collect::<Result<_, Failure>>()?;
+        let others = self.switches.as_deref().map(|names| find_switches(&network, names)).transpose()?;
+        Ok(Tables::new(network, ports, others.as_deref())?)
+    }
+
+    fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.io = match self.io {
+            IoChoice::Auto => Io::Auto,
+            IoChoice::Afxdp => Io::AfXdp,
+            IoChoice::Packet => Io::Packet,
+        };
+        let threads = self.threads.map(NonZeroUsize::from).or(NonZeroUsize::new(self.cpus.len()));
+        options.threads = threads.unwrap_or(options.threads);
+        options.cpus.clone_from(&self.cpus);
+        options.busy_poll = self.busy_poll;
+        options
+    }
+}
+
+fn find_switches(network: &Network, names: &[SwitchName]) -> Result<Vec<SwitchId>, Failure> {
+    names.iter().map(|name| Ok(name.resolve(network)?.id)).collect()
+}
+
+fn split_pair<'a>(text: &'a str, form: &str) -> Result<(&'a str, &'a str), String> {
+    text.split_once('=').filter(|(_, right)| !right.is_empty()).ok_or_else(|| format!("expected {form}"))
+}
+
+fn parse_port(text: &str) -> Result<(Place, String), String> {
+    let (place, interface) = split_pair(text, "[SWITCH@]PORT=INTERFACE, such as 1=eth0")?;
+    Ok((place.parse()?, interface.into()))
+}
+
+fn parse_pipe(text: &str) -> Result<(String, PathBuf), String> {
+    split_pair(text, "NAME=FILE").map(|(name, path)| (name.into(), path.into()))
+}
+
+impl From<live::Error> for Failure {
+    fn from(error: live::Error) -> Self {
+        if error.is_bad_input() { Self::BadInput(error.to_string()) } else { Self::Fault(error.to_string()) }
+    }
+}

@@ -1,0 +1,128 @@
+//! The control thread of a live switch: signals, reloads and piped frames.
+
+use std::ffi::c_int;
+use std::sync::Arc;
+use std::{io, thread};
+
+use crossbeam_channel::{Receiver, bounded, never, select};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
+use signal_hook::iterator::Handle;
+use tagline_dataplane::live::{Switch, Tables};
+use tracing::{error, info};
+
+use super::pipes::Pipes;
+use super::report;
+use crate::failure::Failure;
+
+/// As much as the main thread has, which did the first compile.
+const COMPILER_STACK: usize = 8 << 20;
+
+/// The signals that have been caught.
+pub struct Signals {
+    handle: Handle,
+    caught: Receiver<c_int>,
+}
+
+impl Signals {
+    /// Catches the signals that must never end the process. With SIGXFSZ caught, a write fails instead.
+    pub fn catch_requests() -> Result<Self, Failure> {
+        let mut signals =
+            signal_hook::iterator::Signals::new([SIGHUP, SIGUSR1, SIGXFSZ]).map_err(uncaught)?;
+        let (handle, (sender, caught)) = (signals.handle(), bounded(0));
+        let relay = move || signals.forever().try_for_each(|signal| sender.send(signal));
+        thread::Builder::new().name("signals".into()).spawn(relay).map_err(uncaught)?;
+        Ok(Self { handle, caught })
+    }
+
+    pub fn catch_stops(&self) -> Result<(), Failure> {
+        [SIGINT, SIGTERM].into_iter().try_for_each(|signal| self.handle.add_signal(signal)).map_err(uncaught)
+    }
+}
+
+fn uncaught(error: io::Error) -> Failure {
+    Failure::Fault(format!("cannot handle signals: {error}"))
+}
+
+type Compiled = Result<Tables, Failure>;
+
+pub struct Control {
+    pub switch: Switch,
+    pub pipes: Pipes,
+    pub json: bool,
+    pub compile: Arc<dyn Fn() -> Compiled + Send + Sync>,
+}
+
+impl Control {
+    /// Serves the switch until a signal or a fault stops it.
+    pub fn run(mut self, signals: &Signals) -> Result<(), Failure> {
+        info!("forwarding with {}", self.describe());
+        let (mut compiling, mut wants_reload, idle) = (None, false, never());
+        loop {
+            // A SIGHUP during a compile waits for it, since the file may have changed after it was read.
+            if wants_reload && compiling.is_none() {
+                (compiling, wants_reload) = (Some(self.start_compile()), false);
+            }
+            select! {
+                recv(signals.caught) -> signal => match signal {
+                    Ok(SIGHUP) => wants_reload = true,
+                    Ok(SIGUSR1) => self.print_counters(),
+                    Ok(SIGXFSZ) => {}
+                    _ => break,
+                },
+                recv(compiling.as_ref().unwrap_or(&idle)) -> compiled => {
+                    compiling = None;
+                    self.reload(compiled.unwrap_or_else(|_| Err(Failure::Fault("the compiler did not finish".into()))));
+                }
+                recv(self.switch.piped()) -> first => {
+                    let waiting = self.switch.piped().try_iter().take(self.switch.piped().len());
+                    self.pipes.write(first.into_iter().chain(waiting));
+                }
+                recv(self.switch.failures()) -> _ => break,
+            }
+        }
+        let (tables, piped) = (self.switch.tables(), self.switch.piped().clone());
+        let status = self.switch.stop();
+        self.pipes.write(piped.try_iter());
+        report::print(&status?, tables.network(), self.json)?;
+        self.pipes.finish()
+    }
+
+    /// Compiles on another thread, so that pipes and signals are served meanwhile.
+    fn start_compile(&self) -> Receiver<Compiled> {
+        let (compile, (sender, compiled)) = (Arc::clone(&self.compile), bounded(1));
+        let compiler = thread::Builder::new().name("compiler".into()).stack_size(COMPILER_STACK);
+        if let Err(error) = compiler.spawn(move || drop(sender.send(compile()))) {
+            error!("cannot start a thread: {error}");
+        }
+        compiled
+    }
+
+    fn reload(&self, compiled: Compiled) {
+        match compiled.and_then(|tables| Ok(self.switch.publish(tables)?)) {
+            Ok(()) => info!("reloaded: {}", self.describe()),
+            Err(failure) => {
+                failure.report();
+                error!("the reload failed, and the old policy stays");
+            }
+        }
+    }
+
+    fn print_counters(&self) {
+        let print = |status| report::print(&status, self.switch.tables().network(), self.json);
+        if let Err(failure) = self.switch.status().map_err(Failure::from).and_then(print) {
+            failure.report();
+        }
+    }
+
+    fn describe(&self) -> String {
+        let tables = self.switch.tables();
+        let local: Vec<_> = tables.switches().iter().filter_map(|&id| tables.network().switch(id)).collect();
+        let rules: usize =
+            local.iter().flat_map(|switch| &switch.tables).map(|table| table.rules.len()).sum();
+        let place = match &local[..] {
+            [only] => format!("switch {}", only.name),
+            several => format!("{} switches", several.len()),
+        };
+        format!("{rules} rule{} on {place}", if rules == 1 { "" } else { "s" })
+    }
+}
