@@ -1,6 +1,7 @@
 //! The engine against the plain definitions in `tagline_compiler`.
 
 mod agreement;
+mod allocation;
 mod classifiers;
 mod harness;
 mod limits;

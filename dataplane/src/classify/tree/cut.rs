@@ -192,7 +192,9 @@ fn search_cost(rules: usize) -> f32 {
 
 /// The shifts and masks of windows that start and end on bits that tell rules apart.
 fn windows(telling: u64, widest: u32) -> impl Iterator<Item = (u8, u16)> {
-    let tops = (0..u64::BITS).rev().filter(move |top| telling >> top & 1 == 1);
+    // In a long run of such bits, windows that start close together are much alike, so few are tried.
+    let tops = telling & (!(telling >> 1) | 0x8888_8888_8888_8888);
+    let tops = (0..u64::BITS).rev().filter(move |top| tops >> top & 1 == 1);
     tops.flat_map(move |top| {
         let mut previous = None;
         (1..=widest).rev().step_by(2).filter_map(move |width| {
