@@ -5,6 +5,7 @@ mod failure;
 mod output;
 mod place;
 mod policy;
+mod replay;
 #[cfg(target_os = "linux")]
 mod switch;
 mod trace;
@@ -30,6 +31,8 @@ struct Cli {
 enum Command {
     /// Print a policy's tables
     Compile(compile::Args),
+    /// Run captures through the whole network
+    Replay(replay::Args),
     #[cfg(target_os = "linux")]
     Switch(switch::Args),
     /// Show one packet's way, hop by hop, with the source lines that decided it
@@ -47,6 +50,7 @@ fn main() -> ExitCode {
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
         Command::Compile(args) => compile::run(args),
+        Command::Replay(args) => replay::run(args),
         #[cfg(target_os = "linux")]
         Command::Switch(args) => switch::run(args),
         Command::Trace(args) => trace::run(args),

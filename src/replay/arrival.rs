@@ -1,0 +1,56 @@
+//! A capture on the command line: `[[SWITCH@]PORT=]CAPTURE`.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use tagline_dataplane::capture::Capture;
+use tagline_dataplane::replay::ReplayError;
+
+use crate::failure::Failure;
+use crate::place::Place;
+
+#[derive(Clone)]
+pub struct Arrival {
+    pub place: Place,
+    path: PathBuf,
+}
+
+impl Arrival {
+    /// What precedes the first `=` is a place, unless it cannot be one and the whole argument can be a path.
+    pub fn parse(argument: OsString) -> Result<Self, String> {
+        let bytes = argument.as_bytes();
+        if let Some(equals) = bytes.iter().position(|&byte| byte == b'=')
+            && !bytes[..equals].contains(&b'/')
+        {
+            let path = PathBuf::from(OsStr::from_bytes(&bytes[equals + 1..]));
+            match String::from_utf8_lossy(&bytes[..equals]).parse() {
+                Ok(_) if path.as_os_str().is_empty() => return Err("expected a capture after `=`".into()),
+                Ok(place) => return Ok(Self { place, path }),
+                Err(error) if !Path::new(&argument).exists() => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(Self { place: "1@1".parse()?, path: argument.into() })
+    }
+
+    pub fn open_all(arrivals: &[Self]) -> Result<Vec<Capture>, Failure> {
+        match arrivals.iter().filter(|arrival| arrival.is_stdin()).count() {
+            2.. => Err(Failure::BadInput("standard input (`-`) can be read only once".into())),
+            1 if io::stdin().is_terminal() => {
+                Err(Failure::BadInput("standard input (`-`) is a terminal; pipe a capture in".into()))
+            }
+            _ => arrivals.iter().map(Self::open).collect(),
+        }
+    }
+
+    fn open(&self) -> Result<Capture, Failure> {
+        let capture = if self.is_stdin() { Capture::stdin() } else { Capture::open(&self.path) };
+        Ok(capture.map_err(ReplayError::from)?)
+    }
+
+    fn is_stdin(&self) -> bool {
+        self.path.as_os_str() == "-"
+    }
+}

@@ -1,0 +1,8 @@
+//! `tagline replay`, run as its users run it.
+
+mod inputs;
+mod outputs;
+mod public_captures;
+mod results;
+mod sandbox;
+mod workloads;
