@@ -16,16 +16,30 @@ pub struct Options {
     pub flood_ports: Vec<PortNo>,
     /// The ports that are known to exist. `flood` uses them when `flood_ports` is empty.
     pub live_ports: Vec<Location>,
+    /// Whether the tables must never make two equal copies for one port, for a switch that cannot compare them.
+    pub distinct_copies: bool,
+    /// Whether each switch gets one table, however many rules that takes.
+    pub single_table: bool,
     /// How large things may grow.
     pub limits: Limits,
-    pub(crate) tuning: Tuning,
+    splits_eagerly: bool,
 }
 
 impl Options {
     /// Makes the compiler treat even tiny policies as it does huge ones, so that tests reach that code.
     #[doc(hidden)]
     pub fn split_eagerly(&mut self) {
-        self.tuning = Tuning { few_rows: 1, few_ways: 1, spare_rules: 0 };
+        self.splits_eagerly = true;
+    }
+
+    pub(crate) fn tuning(&self) -> Tuning {
+        if self.single_table {
+            Tuning { few_rows: u32::MAX as usize / 4, few_ways: u32::MAX, spare_rules: u64::MAX }
+        } else if self.splits_eagerly {
+            Tuning { few_rows: 1, few_ways: 1, spare_rules: 0 }
+        } else {
+            Tuning { few_rows: 16, few_ways: 8, spare_rules: 256 }
+        }
     }
 }
 
@@ -38,12 +52,6 @@ pub(crate) struct Tuning {
     pub few_ways: u32,
     /// A table may grow by this many rules to save another table.
     pub spare_rules: u64,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self { few_rows: 16, few_ways: 8, spare_rules: 256 }
-    }
 }
 
 /// Bounds that turn a runaway compile into a quick error.

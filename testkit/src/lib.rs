@@ -15,9 +15,11 @@ pub mod netns;
 pub mod pcap;
 pub mod pcapng;
 mod random_frames;
+mod random_policies;
 mod skip;
 
 pub use fastrand::Rng;
 pub use frame::Frame;
 pub use random_frames::{pick, pool, random_frame, random_value, random_whole_frame};
+pub use random_policies::{Grammar, RandomProgram, random_network, random_paths, random_policy};
 pub use skip::{is_root, shared, skip};

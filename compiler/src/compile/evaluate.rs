@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome};
 use super::record::{Formulas, Recorder};
 use super::state::{Bit, StateId, States, local_boundaries};
+use super::twins::Ports;
 use crate::diagram::{Branch, Diagrams, Node, Variable, reduce};
 use crate::elaborate::Core;
 use crate::error::Result;
@@ -45,6 +46,7 @@ pub(super) struct Evaluator<'a> {
     pub states: States,
     pub formulas: Formulas,
     pub recorders: FxHashMap<SwitchId, Rc<Recorder>>,
+    pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
     routes: OnceCell<Routes>,
     stateless_preds: FxHashMap<PredId, Node>,
@@ -72,6 +74,7 @@ impl<'a> Evaluator<'a> {
             formulas: Formulas::new(&core.terms, &preds),
             recorders: FxHashMap::default(),
             boundaries: local_boundaries(core, options, &terms, &preds),
+            ports: FxHashMap::default(),
             routes: OnceCell::new(),
             stateless_preds: FxHashMap::default(),
             stateless_terms: FxHashMap::default(),
@@ -82,10 +85,8 @@ impl<'a> Evaluator<'a> {
     /// The diagram of a planned term: a table, or the body of one of a table's rows.
     pub fn table(&mut self, term: TermId, context: Context) -> Result<Node> {
         self.stateful_terms = FxHashMap::default();
-        let mut node = self.policy(term, context);
-        if self.core.terms.facts(self.core.policy).has_link {
-            node = self.merge_twins(node, context);
-        }
+        let node = self.policy(term, context);
+        let node = self.merge_twins(node, context);
         self.check_size().map(|()| node)
     }
 

@@ -63,7 +63,7 @@ impl Planner {
     }
 
     fn is_wasteful(&self, product: u64, sum: u64) -> bool {
-        product > self.tuning.spare_rules + sum + sum / 2
+        product > self.tuning.spare_rules.saturating_add(sum + sum / 2)
     }
 
     fn union(&mut self, terms: &mut Terms, parts: &[TermId], rest: TermId) -> TermId {

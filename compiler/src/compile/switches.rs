@@ -55,7 +55,7 @@ impl<'a> Switches<'a> {
             on_arrival,
             before_crossing,
             everywhere,
-            planner: Planner::new(options.tuning),
+            planner: Planner::new(options.tuning()),
             each: BTreeMap::new(),
         };
         if !switches.needs_state {

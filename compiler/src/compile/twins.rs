@@ -1,96 +1,244 @@
-//! Makes a policy with links send one frame where two of its paths share a link and the same bytes.
+//! Merges, at compile time, the copies of one arrival that would leave by the same port with the same bytes.
 //!
-//! That frame carries both paths' labels. Sent separately, the copies would have different tags, and a host
-//! would get the packet twice. So all the copies that may take a link must meet in one leaf, and a leaf must
-//! know which of its assignments change nothing.
+//! A software switch drops such *twins* by comparing them. That is not enough in two cases. In a policy with
+//! links, two paths that share a link must share one frame, which carries both their labels; as two frames they
+//! would have different tags, and a host would get the packet twice. And an OpenFlow switch compares nothing.
+//!
+//! So copies that may be twins must meet in one leaf, even if that undoes a jump to another table, and that
+//! leaf must know which of its assignments change nothing.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
 
 use super::effect::{Effect, Exit, Outcome};
 use super::evaluate::{Context, Evaluator};
 use crate::Field;
-use crate::diagram::{Branch, Diagrams, Node, Variable};
+use crate::diagram::{Branch, Diagrams, LeafId, Node, Variable};
 use crate::options::descend;
+use crate::tables::Destination;
+use crate::term::{Term, TermId};
+
+/// At least the values that `port` can end up with.
+#[derive(Clone, Default)]
+pub(super) struct Ports {
+    listed: BTreeSet<u128>,
+    any_physical: bool,
+    /// Whether it can stay what it was.
+    may_keep: bool,
+}
+
+impl Ports {
+    fn meet(&self, other: &Self) -> bool {
+        let is_physical = |&value: &u128| matches!(Destination::from_value(value), Destination::Port(_));
+        let has_physical = |ports: &Self| ports.any_physical || ports.listed.first().is_some_and(is_physical);
+        let covers = |a: &Self, b: &Self| a.may_keep || (a.any_physical && has_physical(b));
+        covers(self, other) || covers(other, self) || !self.listed.is_disjoint(&other.listed)
+    }
+}
 
 impl Evaluator<'_> {
     pub fn merge_twins(&mut self, root: Node, context: Context) -> Node {
+        if !self.options.distinct_copies && !self.core.terms.facts(self.core.policy).has_link {
+            return root;
+        }
+        self.merge_below(root, context, &mut FxHashMap::default())
+    }
+
+    fn merge_below(&mut self, root: Node, context: Context, merged: &mut FxHashMap<LeafId, Node>) -> Node {
         Diagrams::bind(self, root, |this, leaf| {
             let outcomes = this.leaves.outcomes(leaf);
-            let jumps = outcomes.iter().filter_map(|(effect, _)| match effect.exit {
-                Exit::Jump(stage) if this.terms.facts(stage).may_cross => Some(stage),
-                _ => None,
-            });
-            let jumps: Vec<_> = jumps.collect();
-            let crossings =
-                outcomes.iter().filter(|(effect, _)| matches!(effect.exit, Exit::Cross(..))).count();
-            // The latest stage comes first in the pipeline. Opening only it may make the copies meet.
-            match jumps.iter().max() {
-                _ if jumps.len() + crossings < 2 || this.diagrams.is_exhausted() => Node::from_leaf(leaf),
-                None => this.drop_idle_assignments(outcomes.to_vec(), Field::ALL),
-                Some(&stage) => {
+            if outcomes.len() < 2 || this.diagrams.is_exhausted() {
+                return Node::from_leaf(leaf);
+            }
+            if let Some(&known) = merged.get(&leaf) {
+                return known;
+            }
+            let node = match this.stage_to_open(&outcomes) {
+                None => this.settle_ports(&outcomes),
+                Some(stage) => {
                     let is_it = |effect: Effect| (effect.exit == Exit::Jump(stage)).then_some(stage);
                     let opened = this.expand(Node::from_leaf(leaf), context, is_it);
-                    descend(|| this.merge_twins(opened, context))
+                    descend(|| this.merge_below(opened, context, merged))
                 }
-            }
+            };
+            merged.insert(leaf, node);
+            node
         })
     }
 
-    /// Tests each of `fields` in which two copies on one link differ, to find the packets where they do not.
+    /// Whether a copy's twins must be found.
+    fn is_watched(&self, effect: &Effect) -> bool {
+        match effect.exit {
+            _ if self.options.distinct_copies => true,
+            Exit::Jump(stage) => self.terms.facts(stage).may_cross,
+            exit => matches!(exit, Exit::Cross(..)),
+        }
+    }
+
+    /// The earliest table in which a copy may become the twin of another. Opening that alone may be enough.
+    fn stage_to_open(&mut self, outcomes: &[Outcome]) -> Option<TermId> {
+        let stage = |effect: &Effect| if let Exit::Jump(stage) = effect.exit { Some(stage) } else { None };
+        let watched: Vec<Effect> =
+            outcomes.iter().map(|outcome| outcome.0).filter(|effect| self.is_watched(effect)).collect();
+        watched.iter().find_map(stage)?;
+        let ports: Vec<Ports> = watched.iter().map(|effect| self.final_ports(effect)).collect();
+        let meets_another =
+            |index: usize| (0..ports.len()).any(|other| other != index && ports[index].meet(&ports[other]));
+        (0..watched.len()).filter_map(|index| stage(&watched[index]).filter(|_| meets_another(index))).max()
+    }
+
+    fn final_ports(&mut self, effect: &Effect) -> Ports {
+        let mut ports = match effect.exit {
+            Exit::Jump(stage) => Ports::clone(&self.ports_of(stage)),
+            _ => Ports { may_keep: true, ..Ports::default() },
+        };
+        if let Some(port) = self.port_of(effect).filter(|_| ports.may_keep) {
+            ports.listed.insert(port);
+            ports.may_keep = false;
+        }
+        ports
+    }
+
+    fn port_of(&self, effect: &Effect) -> Option<u128> {
+        match effect.exit {
+            Exit::Cross(port, _) => Some(port.0.into()),
+            _ => self.leaves.assigned(effect.changes, Field::Port),
+        }
+    }
+
+    fn ports_of(&mut self, term: TermId) -> Rc<Ports> {
+        if let Some(known) = self.ports.get(&term) {
+            return known.clone();
+        }
+        let mut ports = Ports::default();
+        let (parts, is_sequence) = match &self.terms[term] {
+            Term::Union(parts) => (parts.to_vec(), false),
+            Term::First(rows) => (rows.iter().map(|row| row.body).collect(), false),
+            Term::Star(body) => (vec![*body, TermId::ID], false),
+            Term::Seq(parts) => (parts.to_vec(), true),
+            Term::Jump(inner) | Term::Leave(inner) => (vec![*inner], false),
+            Term::Assign(Field::Port, port, _) => {
+                ports.listed.insert(*port);
+                (Vec::new(), false)
+            }
+            other => {
+                ports.any_physical = matches!(other, Term::RouteAt(..));
+                (Vec::new(), !ports.any_physical && term != TermId::DROP)
+            }
+        };
+        ports.may_keep = is_sequence;
+        for part in parts {
+            let more = descend(|| self.ports_of(part));
+            ports.listed.extend(&more.listed);
+            ports.any_physical |= more.any_physical;
+            ports.may_keep =
+                if is_sequence { ports.may_keep & more.may_keep } else { ports.may_keep | more.may_keep };
+        }
+        self.ports.entry(term).insert_entry(Rc::new(ports)).get().clone()
+    }
+
+    /// A copy that keeps its port is a twin only for packets whose port is another copy's. It is given that port.
+    fn settle_ports(&mut self, outcomes: &[Outcome]) -> Node {
+        let mut outcomes = outcomes.to_vec();
+        for (index, is_rival) in self.rivals(&outcomes, &[Field::Port]).into_iter().enumerate() {
+            let effect = &mut outcomes[index].0;
+            if is_rival {
+                effect.changes = self.leaves.with(effect.changes, Field::Port, self.port_of(effect));
+            }
+        }
+        let leaves_now =
+            |this: &Self, effect: &Effect| effect.exit == Exit::Output && this.is_watched(effect);
+        let leaving = || outcomes.iter().map(|outcome| &outcome.0).filter(|effect| leaves_now(self, effect));
+        let has_keeper = leaving().any(|effect| self.port_of(effect).is_none());
+        let ports: BTreeSet<u128> =
+            leaving().filter_map(|effect| self.port_of(effect)).filter(|_| has_keeper).collect();
+        let otherwise = self.drop_idle_assignments(outcomes.to_vec(), Field::ALL);
+        let ranges = ports.into_iter().map(|port| {
+            let mut outcomes = outcomes.to_vec();
+            for (effect, _) in &mut outcomes {
+                if leaves_now(self, effect) && self.port_of(effect).is_none() {
+                    effect.changes = self.leaves.with(effect.changes, Field::Port, Some(port));
+                }
+            }
+            (port, port, self.drop_idle_assignments(outcomes, Field::ALL))
+        });
+        let branch = Branch::sparse(Variable::whole(Field::Port), otherwise, ranges);
+        self.diagrams.reorder(branch)
+    }
+
+    /// For each copy, whether another leaves by the same port and has another assignment to one of `fields`.
+    fn rivals(&self, outcomes: &[Outcome], fields: &[Field]) -> Vec<bool> {
+        let is_final = |effect: &Effect| !matches!(effect.exit, Exit::Jump(_)) && self.is_watched(effect);
+        let values = |effect: &Effect| {
+            fields.iter().map(|&field| self.leaves.assigned(effect.changes, field)).collect::<Vec<_>>()
+        };
+        let mut by_port: FxHashMap<Option<u128>, BTreeSet<Vec<Option<u128>>>> = FxHashMap::default();
+        for (effect, _) in outcomes.iter().filter(|(effect, _)| is_final(effect)) {
+            by_port.entry(self.port_of(effect)).or_default().insert(values(effect));
+        }
+        outcomes
+            .iter()
+            .map(|(effect, _)| is_final(effect) && by_port[&self.port_of(effect)].len() > 1)
+            .collect()
+    }
+
+    /// Tests each of `fields` in which two copies for one port differ, to find the packets on which they do not.
     fn drop_idle_assignments(&mut self, mut outcomes: Vec<Outcome>, fields: &[Field]) -> Node {
         let Some((&field, later)) = fields.split_first().filter(|_| !self.diagrams.is_exhausted()) else {
             return self.leaves.node(outcomes);
         };
-        let differ = |this: &Self, outcomes: &[Outcome], field| {
-            let value = |effect: &Effect| this.leaves.assigned(effect.changes, field);
-            outcomes
-                .iter()
-                .any(|(a, _)| outcomes.iter().any(|(b, _)| share_a_link(a, b) && value(a) != value(b)))
+        let is_rival = match field {
+            Field::Switch | Field::Port | Field::Tag => Vec::new(),
+            // A frame that leaves without a VLAN tag has no priority, so the id matters to that too.
+            Field::VlanId => self.rivals(&outcomes, &[Field::VlanId, Field::VlanPcp]),
+            _ => self.rivals(&outcomes, &[field]),
         };
-        // A frame that leaves without a VLAN tag has no priority, so the id matters to that too.
-        let is_vlan = field == Field::VlanId && differ(self, &outcomes, Field::VlanPcp);
-        if !is_vlan && !differ(self, &outcomes, field) {
+        let rivals: Vec<usize> = (0..is_rival.len()).filter(|&index| is_rival[index]).collect();
+        if rivals.is_empty() {
             return self.drop_idle_assignments(outcomes, later);
         }
-        let assigned = outcomes.iter().filter_map(|(effect, _)| self.leaves.assigned(effect.changes, field));
-        let mut values: Vec<u128> = assigned.chain(is_vlan.then_some(Field::NO_VLAN)).collect();
-        values.sort_unstable();
-        values.dedup();
-        if is_vlan {
-            self.drop_priorities(&mut outcomes, Some(Field::NO_VLAN));
+        let mut values: BTreeSet<u128> = rivals
+            .iter()
+            .filter_map(|&index| self.leaves.assigned(outcomes[index].0.changes, field))
+            .collect();
+        if field == Field::VlanId {
+            values.insert(Field::NO_VLAN);
+            self.drop_priorities(&mut outcomes, &rivals, Some(Field::NO_VLAN));
         }
         let mut given = |is_idle: &dyn Fn(u128) -> bool, is_untagged: bool| {
             let mut outcomes = outcomes.clone();
-            for (effect, _) in
-                outcomes.iter_mut().filter(|(effect, _)| matches!(effect.exit, Exit::Cross(..)))
-            {
-                if self.leaves.assigned(effect.changes, field).is_some_and(is_idle) {
-                    effect.changes = self.leaves.with(effect.changes, field, None);
+            for &index in &rivals {
+                let changes = &mut outcomes[index].0.changes;
+                if self.leaves.assigned(*changes, field).is_some_and(is_idle) {
+                    *changes = self.leaves.with(*changes, field, None);
                 }
             }
             if is_untagged {
-                self.drop_priorities(&mut outcomes, None);
+                self.drop_priorities(&mut outcomes, &rivals, None);
             }
             self.drop_idle_assignments(outcomes, later)
         };
         let (absent, otherwise) = (given(&|_| true, false), given(&|_| false, false));
         let ranges = values.into_iter().map(|value| {
-            (value, value, given(&|assigned| assigned == value, is_vlan && value == Field::NO_VLAN))
+            (
+                value,
+                value,
+                given(&|assigned| assigned == value, field == Field::VlanId && value == Field::NO_VLAN),
+            )
         });
         let branch = Branch::sparse(Variable::whole(field), otherwise, ranges).with_absent(absent);
         self.diagrams.reorder(branch)
     }
 
-    /// Takes `vlanPcp` out of the copies on links whose assignment to `vlanId` is this one.
-    fn drop_priorities(&mut self, outcomes: &mut [Outcome], id: Option<u128>) {
-        for (effect, _) in outcomes {
-            if matches!(effect.exit, Exit::Cross(..))
-                && self.leaves.assigned(effect.changes, Field::VlanId) == id
-            {
-                effect.changes = self.leaves.with(effect.changes, Field::VlanPcp, None);
+    /// Takes `vlanPcp` out of those of the copies whose assignment to `vlanId` is `id`.
+    fn drop_priorities(&mut self, outcomes: &mut [Outcome], copies: &[usize], id: Option<u128>) {
+        for &index in copies {
+            let changes = &mut outcomes[index].0.changes;
+            if self.leaves.assigned(*changes, Field::VlanId) == id {
+                *changes = self.leaves.with(*changes, Field::VlanPcp, None);
             }
         }
     }
-}
-
-fn share_a_link(a: &Effect, b: &Effect) -> bool {
-    matches!((a.exit, b.exit), (Exit::Cross(mine, _), Exit::Cross(theirs, _)) if mine == theirs)
 }

@@ -128,7 +128,7 @@ impl<'a> Elaborator<'a> {
             sources,
             limits: options.limits,
             scope: Scope::new(module, sources),
-            terms: Terms::new(options.tuning.few_rows),
+            terms: Terms::new(options.tuning().few_rows),
             topology: Topology::default(),
             sinks: Interner::default(),
             slices: Interner::default(),

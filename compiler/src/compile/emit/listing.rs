@@ -143,7 +143,7 @@ impl Lister {
 
     /// The parts of a diagram that are listed so often that a table of their own would save many rules.
     pub fn repeated_parts(&mut self, root: Node, evaluator: &mut Evaluator<'_>) -> FxHashSet<Node> {
-        let spare = evaluator.options.tuning.spare_rules;
+        let spare = evaluator.options.tuning().spare_rules;
         let whole = self.listing(root, Some(Node::NO), evaluator);
         let mut listed: FxHashMap<Node, (u64, u64)> = FxHashMap::default();
         let (mut pending, mut seen) =

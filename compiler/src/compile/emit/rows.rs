@@ -41,7 +41,7 @@ impl Emitter<'_, '_> {
         let body = self.without_repeats(body)?;
         let each = self.bench.lister.listing(body, None, self.evaluator).rule_count;
         let extra = (each - 1).saturating_mul(uses.saturating_sub(1) as u64);
-        if extra > self.evaluator.options.tuning.spare_rules { self.as_leaf(body) } else { Ok(body) }
+        if extra > self.evaluator.options.tuning().spare_rules { self.as_leaf(body) } else { Ok(body) }
     }
 
     fn cubes(&mut self, guard: PredId, cases: &[Case]) -> Result<Cubes> {

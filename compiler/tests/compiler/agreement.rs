@@ -1,0 +1,158 @@
+//! Seeded random programs: the tables must do what the interpreter does, to the byte.
+
+use tagline_compiler::tables::{Arrival, Destination, Network, Next, Output, Step, TagKind};
+use tagline_compiler::{Location, Options};
+use tagline_testkit::{
+    Grammar, RandomProgram, Rng, pick, random_frame, random_network, random_paths, random_policy,
+};
+
+use crate::Compiled;
+
+/// What the runs covered, to show that they could have failed.
+#[derive(Debug, Default)]
+struct Coverage {
+    frames: usize,
+    delivered: usize,
+    crossed_tagged_link: usize,
+    used_several_tables: usize,
+}
+
+fn seeds(count: u64) -> std::ops::Range<u64> {
+    let bounds = given.as_deref().and_then(|text| text.split_once(".."));
+    bounds.map_or(0..count, |(low, high)| low.parse().unwrap()..high.parse().unwrap())
+}
+
+fn check(count: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> Coverage {
+    let mut coverage = Coverage::default();
+    for seed in seeds(count) {
+        let mut rng = Rng::with_seed(seed);
+        let RandomProgram { text, entries } = generate(&mut rng);
+        let mut options = Options::default();
+        options.tag_kind = if seed % 4 < 2 { TagKind::Mpls } else { TagKind::Vlan };
+        if seed % 2 == 1 {
+            options.split_eagerly();
+        }
+        options.distinct_copies = seed % 3 == 0;
+        options.single_table = seed % 10 == 4;
+        let compiled = Compiled::with(&text, &options);
+        assert_well_formed(&compiled.network);
+        assert!(
+            !options.single_table || compiled.network.switches.iter().all(|switch| switch.tables.len() == 1)
+        );
+        let interpreter = compiled.program.interpreter();
+        for _ in 0..30 {
+            let (at, frame) = (pick(&mut rng, &entries), random_frame(&mut rng));
+            if multiplies(&compiled.network, at, &frame) {
+                continue;
+            }
+            let (mut fate, mut journey) = (interpreter.run(at, &frame), compiled.network.follow(at, &frame));
+            let context =
+                || format!("seed {seed}, at {at}, frame {frame:02x?}\n{text}\n{}", compiled.tables());
+            for deliveries in [&mut fate.deliveries, &mut journey.deliveries] {
+                deliveries.sort();
+                if fate.had_twins {
+                    deliveries.dedup();
+                }
+            }
+            assert!(
+                journey.deliveries == fate.deliveries,
+                "{:?}\n{:?}\n{}",
+                journey.deliveries,
+                fate.deliveries,
+                context()
+            );
+            assert_eq!(journey.looped, fate.looped, "{}", context());
+            if options.distinct_copies {
+                assert!(
+                    journey
+                        .steps
+                        .iter()
+                        .all(|step| copies_made(&compiled.network, step) == step.outputs.len()),
+                    "{}",
+                    context()
+                );
+            }
+            for step in &journey.steps[1..] {
+                let tags = &compiled.network.link_to(step.arrival.at).unwrap().tags;
+                assert!(tags.contains(&step.arrival.tag) || tags.is_empty(), "{}", context());
+            }
+            coverage.frames += 1;
+            coverage.delivered += usize::from(!fate.deliveries.is_empty());
+            coverage.crossed_tagged_link +=
+                usize::from(journey.steps.iter().any(|step| step.arrival.tag != 0));
+            coverage.used_several_tables += usize::from(journey.steps.iter().any(|step| step.hits.len() > 1));
+            if fate.looped {
+                break;
+            }
+        }
+    }
+    assert!(coverage.delivered * 4 > coverage.frames, "{coverage:?}");
+    assert!(coverage.used_several_tables * 10 > coverage.frames, "{coverage:?}");
+    coverage
+}
+
+/// Whether copies multiply around a cycle. Following them all takes long, and a test of its own does that.
+fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
+    let mut wave = vec![Arrival { at, frame: frame.to_vec(), tag: 0 }];
+    for hops in 0..40 {
+        let mut next = Vec::new();
+        for arrival in wave {
+            let here = arrival.at;
+            for Output { to, frame, tag } in
+                network.switch(here.switch).unwrap().process(network, arrival).outputs
+            {
+                let Destination::Port(port) = to else { continue };
+                let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
+                next.extend(ends.map(|&at| Arrival { at, frame: frame.clone(), tag }));
+            }
+        }
+        if next.len() > if hops < 8 { 40 } else { 2 } {
+            return true;
+        }
+        wave = next;
+    }
+    false
+}
+
+/// How many frames a switch that compares nothing would send.
+fn copies_made(network: &Network, step: &Step) -> usize {
+    let tables = &network.switch(step.arrival.at.switch).unwrap().tables;
+    let rules = step.hits.iter().filter_map(|hit| Some(&tables[hit.table.0 as usize].rules[hit.rule?]));
+    let actions: Vec<Next> = rules.flat_map(|rule| rule.actions.iter().map(|action| action.next)).collect();
+    let outputs = actions.iter().filter(|&&next| next == Next::Output).count();
+    // Equal copies that meet in a table are looked up once, but such a switch would go on with both.
+    let merged_on_the_way = actions.len() - outputs + 1 - step.hits.len();
+    outputs + if outputs > 0 { merged_on_the_way } else { 0 }
+}
+
+fn assert_well_formed(network: &Network) {
+    let mut json = Vec::new();
+    network.write_json(&mut json).unwrap();
+    // Reading refuses a jump backwards, and sorts conditions and assignments.
+    assert!(Network::from_json(str::from_utf8(&json).unwrap()).unwrap() == *network);
+}
+
+#[test]
+fn one_switch() {
+    check(1500, |rng| random_policy(rng, &Grammar::stateless()));
+}
+
+#[test]
+fn one_switch_with_records() {
+    check(500, |rng| random_policy(rng, &Grammar::temporal()));
+}
+
+#[test]
+fn networks_with_temporal_predicates() {
+    let coverage = check(800, |rng| random_network(rng, &Grammar::temporal()));
+    assert!(coverage.crossed_tagged_link * 40 > coverage.frames, "{coverage:?}");
+}
+
+#[test]
+fn policies_with_links() {
+    let coverage = check(800, |rng| {
+        let grammar = if rng.bool() { Grammar::temporal() } else { Grammar::stateless() };
+        random_paths(rng, &grammar)
+    });
+    assert!(coverage.crossed_tagged_link * 40 > coverage.frames, "{coverage:?}");
+}
