@@ -179,8 +179,21 @@ pub(crate) struct Site {
 }
 
 impl Site {
+    /// The table is made at compile time, so a constant field's site folds away whatever else is inlined.
     #[inline(always)]
     pub const fn of(field: Field) -> Self {
+        const SITES: [Site; Field::ALL.len()] = {
+            let (mut sites, mut index) = ([Site::declare(Field::Tag); _], 0);
+            while index < sites.len() {
+                sites[Field::ALL[index] as usize] = Site::declare(Field::ALL[index]);
+                index += 1;
+            }
+            sites
+        };
+        SITES[field as usize]
+    }
+
+    const fn declare(field: Field) -> Self {
         const fn piece(word: Word, shift: u32, bits: u32) -> Piece {
             Piece { word, shift, bits }
         }
