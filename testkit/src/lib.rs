@@ -12,6 +12,8 @@ pub mod examples;
 mod frame;
 #[cfg(target_os = "linux")]
 pub mod netns;
+#[cfg(target_os = "linux")]
+pub mod ovs;
 pub mod pcap;
 pub mod pcapng;
 mod random_frames;

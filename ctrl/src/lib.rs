@@ -1,0 +1,6 @@
+//! Lowers Tagline's tables to OpenFlow, and keeps switches in step with them.
+
+#![forbid(unsafe_code)]
+
+pub mod flow;
+pub mod profile;
