@@ -114,7 +114,7 @@ pub(crate) enum Term {
 pub(crate) struct Facts {
     /// Roughly how many ways a packet can get through it, and so how many rules it needs.
     pub ways: u32,
-    /// Its size as a tree.
+    /// Its size as a tree. In a term, a whole predicate counts as one.
     pub atoms: u32,
     /// The fields that it tests, one bit each.
     pub tested: u32,
@@ -124,6 +124,8 @@ pub(crate) struct Facts {
     pub is_located: bool,
     /// The one switch at which it can do anything but drop, if there is just one.
     pub home: Option<SwitchId>,
+    /// A temporal formula without which it only drops.
+    pub needs: Option<PredId>,
     pub has_link: bool,
     /// Whether a copy may cross a link from it, here or in a later table.
     pub may_cross: bool,
@@ -143,6 +145,7 @@ impl Facts {
         is_stateful: false,
         is_located: false,
         home: None,
+        needs: None,
         has_link: false,
         may_cross: false,
         may_stop: false,
@@ -161,6 +164,7 @@ impl Facts {
             is_stateful: self.is_stateful | other.is_stateful,
             is_located: self.is_located | other.is_located,
             home: self.home.filter(|_| self.home == other.home),
+            needs: self.needs.filter(|_| self.needs == other.needs),
             has_link: self.has_link | other.has_link,
             may_cross: self.may_cross | other.may_cross,
             may_stop: self.may_stop | other.may_stop,
@@ -171,8 +175,11 @@ impl Facts {
 
     fn then(self, other: Self) -> Self {
         let may_continue = self.may_continue & other.may_continue;
+        // A record in the first part would change what the formula says in the second.
+        let needs =
+            self.needs.or(other.needs.filter(|_| !self.may_stop && !self.has_link && !self.is_stateful));
         let home = self.home.or(other.home.filter(|_| !self.may_stop && !self.has_link));
-        Self { ways: self.ways.saturating_mul(other.ways), may_continue, home, ..self.or(other) }
+        Self { ways: self.ways.saturating_mul(other.ways), may_continue, home, needs, ..self.or(other) }
     }
 
     fn any(parts: impl Iterator<Item = Self>) -> Self {
@@ -218,7 +225,7 @@ impl Terms {
     pub fn pred(&mut self, pred: Pred) -> PredId {
         let (index, is_new) = self.preds.insert_full(pred);
         if is_new {
-            self.pred_facts.push(self.facts_of_pred(&self.preds[index]));
+            self.pred_facts.push(self.facts_of_pred(PredId(index as u32)));
         }
         PredId(index as u32)
     }
@@ -352,8 +359,8 @@ impl Terms {
         (marked(has_term).map(TermId).collect(), marked(has_pred).map(PredId).collect())
     }
 
-    fn facts_of_pred(&self, pred: &Pred) -> Facts {
-        match pred {
+    fn facts_of_pred(&self, pred: PredId) -> Facts {
+        match &self[pred] {
             Pred::Constant(truth) => {
                 if *truth {
                     Facts::PLAIN
@@ -366,16 +373,23 @@ impl Terms {
                 Facts { home: only.map(|(id, _)| SwitchId(id as u64)), ..Facts::LOCATED }
             }
             Pred::Test(field, _) => Facts { tested: 1 << *field as u32, ..Facts::PLAIN },
-            Pred::Local(..) | Pred::Last(_) | Pred::Since(..) => Facts::STATEFUL,
-            Pred::Not(inner) => Facts { may_continue: true, home: None, ..self.pred_facts(*inner) },
-            Pred::And(parts) => Facts::all(parts.iter().map(|&part| self.pred_facts(part))),
+            Pred::Local(..) => Facts::STATEFUL,
+            Pred::Last(_) | Pred::Since(..) => Facts { needs: Some(pred), ..Facts::STATEFUL },
+            Pred::Not(inner) => {
+                Facts { may_continue: true, home: None, needs: None, ..self.pred_facts(*inner) }
+            }
+            Pred::And(parts) => {
+                let each = || parts.iter().map(|&part| self.pred_facts(part));
+                Facts { needs: each().find_map(|facts| facts.needs), ..Facts::all(each()) }
+            }
             Pred::Or(parts) => Facts::any(parts.iter().map(|&part| self.pred_facts(part))),
         }
     }
 
     fn facts_of_term(&self, term: &Term) -> Facts {
+        let filter = |pred| Facts { atoms: 1, ..self.pred_facts(pred) };
         match term {
-            Term::Filter(pred, _) => self.pred_facts(*pred),
+            Term::Filter(pred, _) => filter(*pred),
             Term::Assign(..) => Facts::PLAIN,
             Term::SetLocal(_, LocalSource::Field(Field::Switch)) => {
                 Facts { is_located: true, ..Facts::STATEFUL }
@@ -385,8 +399,7 @@ impl Terms {
             Term::Seq(parts) => Facts::all(parts.iter().map(|&part| self.facts(part))),
             Term::Star(body) => self.facts(*body).or(Facts::PLAIN),
             Term::First(rows) => {
-                let facts =
-                    Facts::any(rows.iter().map(|row| self.pred_facts(row.guard).then(self.facts(row.body))));
+                let facts = Facts::any(rows.iter().map(|row| filter(row.guard).then(self.facts(row.body))));
                 let ways = facts.ways.max(rows.len() as u32);
                 Facts { ways, has_rows: facts.has_rows || self.are_many(rows), ..facts }
             }

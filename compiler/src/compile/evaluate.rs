@@ -49,6 +49,7 @@ pub(super) struct Evaluator<'a> {
     pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
     routes: OnceCell<Routes>,
+    parts_by_need: FxHashMap<TermId, FxHashMap<Option<Bit>, Vec<TermId>>>,
     stateless_preds: FxHashMap<PredId, Node>,
     stateless_terms: FxHashMap<TermId, Node>,
     /// Kept for one call of [`Evaluator::table`], since there can be millions of states.
@@ -76,6 +77,7 @@ impl<'a> Evaluator<'a> {
             boundaries: local_boundaries(core, options, &terms, &preds),
             ports: FxHashMap::default(),
             routes: OnceCell::new(),
+            parts_by_need: FxHashMap::default(),
             stateless_preds: FxHashMap::default(),
             stateless_terms: FxHashMap::default(),
             stateful_terms: FxHashMap::default(),
@@ -156,8 +158,7 @@ impl<'a> Evaluator<'a> {
         let node = descend(|| self.build(term, context));
         if !is_stateful {
             self.stateless_terms.insert(term, node);
-        } else if node != Node::NO || !matches!(self.terms[term], Term::Filter(..) | Term::Seq(_)) {
-            // Most parts of a large union fail at their first test, which is as quick to repeat as to look up.
+        } else {
             self.stateful_terms.insert((term, context.state), node);
         }
         node
@@ -175,7 +176,10 @@ impl<'a> Evaluator<'a> {
             Term::Assign(field, value, line) => self.assignment(field, value, line),
             Term::SetLocal(local, source) => self.set_local(local, source, context.state),
             Term::Dup => self.record(context),
-            Term::Union(parts) => {
+            Term::Union(mut parts) => {
+                if self.terms.facts(term).is_stateful {
+                    parts = self.live_parts(term, &parts, context.state).into();
+                }
                 let parts =
                     parts.iter().map(|&part| self.policy(part, context)).filter(|&node| node != Node::NO);
                 let parts = parts.collect();
@@ -230,6 +234,22 @@ impl<'a> Evaluator<'a> {
                 unreachable!("specializing to a switch removes these")
             }
         }
+    }
+
+    /// The parts of a union that can do anything in this state. A query has one for each of hundreds of formulas.
+    fn live_parts(&mut self, union: TermId, parts: &[TermId], state: StateId) -> Vec<TermId> {
+        let by_need = self.parts_by_need.entry(union).or_insert_with(|| {
+            let mut by_need = FxHashMap::<_, Vec<TermId>>::default();
+            for &part in parts {
+                by_need
+                    .entry(self.terms.facts(part).needs.map(|pred| self.formulas.bit(pred)))
+                    .or_default()
+                    .push(part);
+            }
+            by_need
+        });
+        let met = [None].into_iter().chain(self.states[state].true_bits().map(Some));
+        met.filter_map(|need| by_need.get(&need)).flatten().copied().collect()
     }
 
     fn single(&mut self, effect: Effect, line: Line) -> Node {

@@ -15,6 +15,9 @@ use crate::term::{Facts, Row, Term, TermId, Terms};
 /// Parts of a union often differ in these fields merely to keep out of each other's way.
 const SELECTORS: u32 = 1 << Field::Port as u32 | 1 << Field::EthTyp as u32 | 1 << Field::IpProto as u32;
 
+/// How many times the size of the whole program a term may unfold to.
+const MOST_UNFOLDING: usize = 256;
+
 pub(super) struct Planner {
     tuning: Tuning,
     done: FxHashMap<(TermId, TermId), TermId>,
@@ -29,7 +32,10 @@ impl Planner {
     pub fn plan(&mut self, terms: &mut Terms, term: TermId, rest: TermId) -> TermId {
         let facts = terms.facts(term);
         let rest = if facts.may_continue { self.shelter(terms, facts, rest) } else { TermId::DROP };
-        if !facts.has_rows && facts.ways <= self.tuning.few_ways {
+        // Planning unfolds a term into a tree, which `let`s that double each other make vast. Diagrams do not.
+        let is_mostly_shared =
+            facts.atoms as usize / MOST_UNFOLDING > terms.size().min(u32::MAX as usize / MOST_UNFOLDING - 1);
+        if is_mostly_shared || (!facts.has_rows && facts.ways <= self.tuning.few_ways) {
             return terms.seq([term, rest]);
         }
         if let Some(&known) = self.done.get(&(term, rest)) {

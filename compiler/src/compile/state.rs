@@ -35,6 +35,10 @@ impl State {
         self.bits.binary_search(&bit).is_ok()
     }
 
+    pub fn true_bits(&self) -> impl Iterator<Item = Bit> + '_ {
+        self.bits.iter().copied()
+    }
+
     pub fn set_bit(&mut self, bit: Bit, truth: bool) {
         match (self.bits.binary_search(&bit), truth) {
             (Ok(index), false) => drop(self.bits.remove(index)),

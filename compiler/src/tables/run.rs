@@ -145,6 +145,9 @@ impl Network {
                     journey.deliveries.push(Delivery { switch: switch.id, to, frame });
                     continue;
                 };
+                if !link.tags.is_empty() && !link.tags.contains(&tag) {
+                    continue;
+                }
                 for &at in &link.to {
                     if links_crossed == MAX_LINKS || arrivals == MAX_ARRIVALS {
                         journey.looped = true;

@@ -1,9 +1,34 @@
 //! The compiler, through its public interface.
 
 mod agreement;
+mod errors;
+mod files;
+mod frenetic;
+mod language;
+mod public_networks;
+mod size;
+mod stored_tables;
+mod tags;
+mod temporal;
+mod topology;
 
 use tagline_compiler::tables::{Destination, Network};
-use tagline_compiler::{Location, Options, Program};
+use tagline_compiler::{Field, Location, Options, Packet, Program};
+
+/// Three switches in a line, each with a host.
+const LINE: &str = "topology {
+  switch a  switch b  switch c
+  host ha ip 10.0.0.1  host hb ip 10.0.0.2  host hc ip 10.0.0.3
+  link ha -- a@1  link hb -- b@1  link hc -- c@1
+  link a@2 -- b@2  link b@3 -- c@2
+}
+";
+
+/// The report of a program that must be refused.
+fn refusal(text: &str, options: &Options) -> String {
+    let outcome = Program::parse("test.kat", text, options).and_then(|program| program.compile());
+    outcome.err().unwrap_or_else(|| panic!("this was accepted: {text:.300}")).to_string()
+}
 
 /// A program with its tables. Every question is put to both, and they must agree.
 struct Compiled {
@@ -18,6 +43,10 @@ impl Compiled {
 
     fn with(text: &str, options: &Options) -> Self {
         Self::of(Program::parse("test.kat", text, options).unwrap_or_else(|error| panic!("{error}\n{text}")))
+    }
+
+    fn load(path: &std::path::Path) -> Self {
+        Self::of(Program::load(path, &Options::default()).unwrap_or_else(|error| panic!("{error}")))
     }
 
     fn of(program: Program) -> Self {
@@ -42,6 +71,18 @@ impl Compiled {
             Destination::Sink(sink) => self.network.sinks[sink.0 as usize].to_string(),
         });
         places.collect::<Vec<_>>().join(" ")
+    }
+
+    /// A field of each copy of the described packet, as it comes out.
+    fn field_after(&self, description: &str, field: Field) -> Vec<String> {
+        self.send(description);
+        let (at, frame) = self.program.sample_frame(description).unwrap();
+        let value = |frame: &[u8]| field.show(Packet::parse(frame).headers().get(field).unwrap()).to_string();
+        self.network.follow(at, &frame).deliveries.iter().map(|delivery| value(&delivery.frame)).collect()
+    }
+
+    fn warnings(&self) -> String {
+        self.program.warnings(&self.network).iter().map(ToString::to_string).collect()
     }
 
     fn tables(&self) -> String {

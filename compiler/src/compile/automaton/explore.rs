@@ -99,6 +99,7 @@ impl Explorer<'_, '_, '_> {
     fn place(&mut self, place: Place) -> PlaceId {
         let (index, is_new) = self.graph.places.insert_full(place);
         self.graph.members.extend(is_new.then(Vec::new));
+        self.graph.index.extend(is_new.then(FxHashMap::default));
         PlaceId(index as u32)
     }
 
@@ -109,7 +110,7 @@ impl Explorer<'_, '_, '_> {
     /// Notes that these packets can be in this situation.
     fn reach(&mut self, (place, state): (PlaceId, StateId), packets: Node) -> Result<()> {
         let fresh = SituationId(self.graph.situations.len() as u32);
-        let id = *self.graph.index.entry((place, state)).or_insert(fresh);
+        let id = *self.graph.index[place.0 as usize].entry(state).or_insert(fresh);
         if id == fresh {
             self.graph.situations.push(Situation {
                 place,

@@ -51,23 +51,17 @@ pub(super) fn minimize(graph: &Graph, diagrams: &mut Diagrams) -> Vec<ClassId> {
         refiner.edges.extend(edges);
         refiner.edge_starts.push(refiner.edges.len());
     }
-    let mut sources: Vec<(SituationId, SituationId)> = Vec::new();
-    for id in (0..count as u32).map(SituationId) {
-        sources.extend(refiner.edges_of(id).iter().filter_map(|edge| Some((edge.to?, id))));
-    }
-    sources.sort_unstable();
-    sources.dedup();
+    let (sources, source_starts) = refiner.sources();
     for members in graph.members.iter().filter(|members| !members.is_empty()) {
         refiner.add_class(members.clone());
         members.iter().for_each(|&member| refiner.mark_stale(member));
     }
     while let Some(class) = refiner.queue.pop_front() {
         for moved in refiner.split(class, diagrams) {
-            let from_there = &sources[sources.partition_point(|&(to, _)| to < moved)..];
-            from_there
+            let moved = moved.0 as usize;
+            sources[source_starts[moved]..source_starts[moved + 1]]
                 .iter()
-                .take_while(|&&(to, _)| to == moved)
-                .for_each(|&(_, source)| refiner.mark_stale(source));
+                .for_each(|&source| refiner.mark_stale(source));
         }
     }
     refiner.classes
@@ -89,6 +83,25 @@ struct Refiner {
 impl Refiner {
     fn edges_of(&self, id: SituationId) -> &[Edge] {
         &self.edges[self.edge_starts[id.0 as usize]..self.edge_starts[id.0 as usize + 1]]
+    }
+
+    /// The situations that lead to each one, in one list, and where each one's start.
+    fn sources(&self) -> (Vec<SituationId>, Vec<usize>) {
+        let mut starts = vec![0; self.classes.len() + 1];
+        self.edges.iter().filter_map(|edge| edge.to).for_each(|to| starts[to.0 as usize] += 1);
+        let mut total = 0;
+        for start in &mut starts {
+            total += *start;
+            *start = total;
+        }
+        let mut sources = vec![SituationId(0); total];
+        for source in (0..self.classes.len() as u32).map(SituationId) {
+            for to in self.edges_of(source).iter().filter_map(|edge| edge.to) {
+                starts[to.0 as usize] -= 1;
+                sources[starts[to.0 as usize]] = source;
+            }
+        }
+        (sources, starts)
     }
 
     fn add_class(&mut self, members: Vec<SituationId>) {

@@ -77,7 +77,8 @@ struct Graph {
     /// The situations of each place; the first is its stand-in.
     members: Vec<Vec<SituationId>>,
     situations: Vec<Situation>,
-    index: FxHashMap<(PlaceId, StateId), SituationId>,
+    /// For each place, the situation of each state that occurs there.
+    index: Vec<FxHashMap<StateId, SituationId>>,
     /// Where the frames of each sending port are next.
     next_place: FxHashMap<Location, Place>,
 }
@@ -93,7 +94,11 @@ impl Graph {
 
     /// The situation itself if it occurs, else the place's stand-in.
     fn or_stand_in(&self, (place, state): (PlaceId, StateId)) -> Option<SituationId> {
-        self.index.get(&(place, state)).or(self.members(place).first()).copied()
+        self.find((place, state)).or_else(|| self.members(place).first().copied())
+    }
+
+    fn find(&self, (place, state): (PlaceId, StateId)) -> Option<SituationId> {
+        self.index[place.0 as usize].get(&state).copied()
     }
 
     /// Where an effect takes a copy.
@@ -164,7 +169,7 @@ impl Automaton {
             graph.situations.iter().zip(&classes).filter(|(_, class)| sizes[class.0 as usize] > 1)
         {
             let targets =
-                situation.moves.iter().filter_map(|step| step.to).filter(|to| graph.index.contains_key(to));
+                situation.moves.iter().filter_map(|step| step.to).filter(|&to| graph.find(to).is_some());
             reached.extend(targets.map(|(place, _)| (class, place)));
         }
         Ok(Self { graph, classes, numbering, reached })
@@ -197,7 +202,7 @@ impl Automaton {
         let (place, state) = self.graph.destination(effect, context, evaluator)?;
         let place = self.graph.place_id(place)?;
         // Packets that really are in another state of this class may take a way that this state's never do.
-        let is_taken = self.graph.index.contains_key(&(place, state))
+        let is_taken = self.graph.find((place, state)).is_some()
             || self.reached.contains(&(self.classes[situation.0 as usize], place));
         self.numbering.to_write(self.graph.or_stand_in((place, state)).filter(|_| is_taken)?)
     }

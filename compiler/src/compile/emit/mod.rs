@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::automaton::{Automaton, Number, Place, Recognition, SituationId};
+use super::automaton::{Automaton, Number, Place, Recognition, Variant};
 use super::effect::{Draft, Effect, Exit, Origin, merge_lines};
 use super::evaluate::{Context, Evaluator};
 use super::state::StateId;
@@ -31,7 +31,7 @@ use listing::Lister;
 #[derive(Clone, Copy)]
 struct Case {
     /// `None` if the policy has no state.
-    situation: Option<SituationId>,
+    variant: Option<Variant>,
     context: Context,
     recognition: Recognition,
 }
@@ -73,10 +73,11 @@ impl<'a, 'e> Emitter<'a, 'e> {
 
     pub fn pipeline(&mut self, switch: SwitchId, switches: &mut Switches<'_>) -> Result<Vec<Table>> {
         let entry = match self.automaton {
-            Some(automaton) => self.entry(switch, automaton, switches.have_links())?,
+            Some(_) => self.entry(switch, switches.have_links())?,
             None => {
                 let term = switches.for_hosts(&mut self.evaluator.terms, switch)?;
-                self.over_cases(term, &[stateless(switch)])?
+                let cases = self.cases(switch, Place::Hosts(switch));
+                self.term_over_cases(term, &cases)?
             }
         };
         let first = self.listed(entry)?;
@@ -86,17 +87,17 @@ impl<'a, 'e> Emitter<'a, 'e> {
     }
 
     /// The diagram of table 0, which reads the arrival port and the tag from the wire.
-    fn entry(&mut self, switch: SwitchId, automaton: &Automaton, has_links: bool) -> Result<Node> {
+    fn entry(&mut self, switch: SwitchId, has_links: bool) -> Result<Node> {
         let ends = self.entries.remove(&switch).unwrap_or_default();
         let mut at_place = |place| -> Result<Option<Node>> {
-            let mut nodes = Vec::new();
-            for variant in automaton.variants(place, self.evaluator) {
-                let context = Context { switch, state: variant.state };
-                let case =
-                    Case { situation: Some(variant.situation), context, recognition: variant.recognition };
-                nodes.push((case.recognition, self.resolve(variant.diagram, case)?));
-            }
-            Ok((!nodes.is_empty()).then(|| self.distinguish(nodes)))
+            let cases = self.cases(switch, place);
+            (!cases.is_empty())
+                .then(|| {
+                    self.over_cases(&cases, |_, case| {
+                        Ok(case.variant.map_or(Node::NO, |variant| variant.diagram))
+                    })
+                })
+                .transpose()
         };
         let from_hosts = at_place(Place::Hosts(switch))?.unwrap_or(Node::NO);
         let mut from_links = Vec::new();
@@ -117,23 +118,17 @@ impl<'a, 'e> Emitter<'a, 'e> {
         if let Some(&known) = self.bench.stages.get(&stage) {
             return Ok(known);
         }
-        let cases: Vec<Case> = match self.automaton {
-            None => vec![stateless(switch)],
-            Some(automaton) => {
-                let variants = automaton.variants(Place::Stage(switch, stage), self.evaluator).into_iter();
-                variants
-                    .map(|variant| Case {
-                        situation: Some(variant.situation),
-                        context: Context { switch, state: variant.state },
-                        recognition: variant.recognition,
-                    })
-                    .collect()
-            }
-        };
+        let cases = self.cases(switch, Place::Stage(switch, stage));
         let leaf = descend(|| match self.evaluator.terms.rows_of_table(stage) {
             _ if cases.is_empty() => Ok(Node::NO),
             Some(rows) => self.table_of_rows(&rows, &cases).map(|table| self.add_draft(table)),
-            None => self.over_cases(stage, &cases).and_then(|diagram| self.as_leaf(diagram)),
+            None => {
+                let diagram = self.over_cases(&cases, |evaluator, case| match case.variant {
+                    Some(variant) => Ok(variant.diagram),
+                    None => evaluator.table(stage, case.context),
+                })?;
+                self.as_leaf(diagram)
+            }
         })?;
         self.bench.stages.insert(stage, leaf);
         Ok(leaf)
@@ -159,11 +154,32 @@ impl<'a, 'e> Emitter<'a, 'e> {
         self.evaluator.leaves.node([(Effect::exit(exit), Origin::NONE)])
     }
 
+    fn cases(&mut self, switch: SwitchId, place: Place) -> Vec<Case> {
+        let Some(automaton) = self.automaton else {
+            let context = Context { switch, state: StateId::INITIAL };
+            return vec![Case { variant: None, context, recognition: Recognition::Only(None) }];
+        };
+        let case = |variant: Variant| Case {
+            variant: Some(variant),
+            context: Context { switch, state: variant.state },
+            recognition: variant.recognition,
+        };
+        automaton.variants(place, self.evaluator).into_iter().map(case).collect()
+    }
+
     /// One diagram that does what a term does in each of these cases.
-    fn over_cases(&mut self, term: TermId, cases: &[Case]) -> Result<Node> {
+    fn term_over_cases(&mut self, term: TermId, cases: &[Case]) -> Result<Node> {
+        self.over_cases(cases, |evaluator, case| evaluator.table(term, case.context))
+    }
+
+    fn over_cases(
+        &mut self,
+        cases: &[Case],
+        diagram: impl Fn(&mut Evaluator<'_>, Case) -> Result<Node>,
+    ) -> Result<Node> {
         let mut nodes = Vec::new();
         for &case in cases {
-            let diagram = self.evaluator.table(term, case.context)?;
+            let diagram = diagram(self.evaluator, case)?;
             nodes.push((case.recognition, self.resolve(diagram, case)?));
         }
         Ok(self.distinguish(nodes))
@@ -205,7 +221,8 @@ impl<'a, 'e> Emitter<'a, 'e> {
             Recognition::ByHeaders(_) => None,
         };
         let writes = effects.iter().map(|&effect| {
-            let wanted = self.automaton?.number_after(case.situation?, effect, case.context, self.evaluator);
+            let wanted =
+                self.automaton?.number_after(case.variant?.situation, effect, case.context, self.evaluator);
             wanted.filter(|_| wanted != held)
         });
         let key = (diagram, writes.collect::<Vec<_>>());
@@ -310,9 +327,4 @@ impl<'a, 'e> Emitter<'a, 'e> {
         let limits = &self.evaluator.options.limits;
         if self.rule_count > limits.rules { Err(limits.exceeded(Limit::Rules)) } else { Ok(()) }
     }
-}
-
-fn stateless(switch: SwitchId) -> Case {
-    let context = Context { switch, state: StateId::INITIAL };
-    Case { situation: None, context, recognition: Recognition::Only(None) }
 }

@@ -24,7 +24,7 @@ impl Emitter<'_, '_> {
             let body = match bodies.get(&row.body) {
                 Some(&known) => known,
                 None => {
-                    let body = self.over_cases(row.body, cases)?;
+                    let body = self.term_over_cases(row.body, cases)?;
                     let body = self.body_within_rows(body, uses[&row.body].saturating_mul(cubes.len()))?;
                     *bodies.entry(row.body).or_insert(body)
                 }
