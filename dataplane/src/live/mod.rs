@@ -92,6 +92,12 @@ impl Shared {
     }
 }
 
+impl Drop for Shared {
+    fn drop(&mut self) {
+        packet::close_together(std::mem::take(&mut self.ports));
+    }
+}
+
 /// A running switch. Dropping it stops it, and puts the interfaces' settings back.
 pub struct Switch {
     shared: Arc<Shared>,

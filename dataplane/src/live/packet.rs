@@ -42,6 +42,21 @@ pub fn hold_promiscuous(interface: u32) -> io::Result<OwnedFd> {
     Ok(socket)
 }
 
+/// Drops things that hold packet sockets. The kernel pauses for some milliseconds to close each, and with
+/// hundreds of ports those pauses must overlap.
+pub fn close_together<T: Send>(mut holders: Vec<T>) {
+    const MOST_THREADS: usize = 128;
+    let share = holders.len().div_ceil(MOST_THREADS);
+    std::thread::scope(|scope| {
+        while holders.len() > share {
+            let part = holders.split_off(holders.len() - share);
+            // If the thread does not start, its part is dropped here.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, move || drop(part));
+        }
+        drop(holders);
+    });
+}
+
 pub struct PacketSocket(OwnedFd);
 
 impl PacketSocket {

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::counters::{PortCounters, Totals};
 use super::forward::Forwarder;
 use super::offload::WireFrames;
-use super::packet::ReceiveBuffer;
+use super::packet::{ReceiveBuffer, close_together};
 use super::ports::{PortIo, WorkerSockets};
 use super::{Shared, xdp};
 use crate::{BATCH, Engine};
@@ -183,6 +183,7 @@ impl Worker {
             let PortCounters { queue_full, link_down, .. } = &mut totals.ports[port];
             *if self.forwarder.shared.links[port].is_up() { queue_full } else { link_down } += unsent as u64;
         }
+        close_together(self.forwarder.packet);
         Ok(totals)
     }
 }
