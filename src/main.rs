@@ -2,6 +2,8 @@
 
 mod compile;
 mod failure;
+#[cfg(target_os = "linux")]
+mod lab;
 mod output;
 mod place;
 mod policy;
@@ -31,6 +33,8 @@ struct Cli {
 enum Command {
     /// Print a policy's tables
     Compile(compile::Args),
+    #[cfg(target_os = "linux")]
+    Lab(lab::Args),
     /// Run captures through the whole network
     Replay(replay::Args),
     #[cfg(target_os = "linux")]
@@ -50,16 +54,17 @@ fn main() -> ExitCode {
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
         Command::Compile(args) => compile::run(args),
+        #[cfg(target_os = "linux")]
+        Command::Lab(args) => return lab::run(args).unwrap_or_else(fail),
         Command::Replay(args) => replay::run(args),
         #[cfg(target_os = "linux")]
         Command::Switch(args) => switch::run(args),
         Command::Trace(args) => trace::run(args),
     };
-    outcome.map_or_else(
-        |failure| {
-            failure.report();
-            failure.exit_code()
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.map_or_else(fail, |()| ExitCode::SUCCESS)
+}
+
+fn fail(failure: failure::Failure) -> ExitCode {
+    failure.report();
+    failure.exit_code()
 }

@@ -1,8 +1,8 @@
 //! `tagline switch`: the live software switch.
 
-mod control;
-mod pipes;
-mod report;
+pub mod control;
+pub mod pipes;
+pub mod report;
 
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
@@ -14,6 +14,7 @@ use tagline_dataplane::live::{self, Io, Options, Port, Switch, Tables};
 
 use self::control::{Control, Signals};
 use self::pipes::Pipes;
+use self::report::Style;
 use crate::failure::Failure;
 use crate::place::{Place, SwitchName};
 use crate::policy::PolicyArgs;
@@ -77,8 +78,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
     signals.catch_stops()?;
     let switch = Switch::start(tables, &args.options())?;
     let pipes = Pipes::create(&args.pipes)?;
-    let json = args.json;
-    Control { switch, pipes, json, compile: Arc::new(move || args.tables()) }.run(&signals)
+    let style = if args.json { Style::Json } else { Style::Text };
+    Control { switch, pipes, style, compile: Arc::new(move || args.tables()) }.run(&signals.caught)
 }
 
 impl Args {
@@ -125,7 +126,7 @@ fn parse_port(text: &str) -> Result<(Place, String), String> {
     Ok((place.parse()?, interface.into()))
 }
 
-fn parse_pipe(text: &str) -> Result<(String, PathBuf), String> {
+pub fn parse_pipe(text: &str) -> Result<(String, PathBuf), String> {
     split_pair(text, "NAME=FILE").map(|(name, path)| (name.into(), path.into()))
 }
 

@@ -11,7 +11,7 @@ use tagline_dataplane::live::{Switch, Tables};
 use tracing::{error, info};
 
 use super::pipes::Pipes;
-use super::report;
+use super::report::{self, Style};
 use crate::failure::Failure;
 
 /// As much as the main thread has, which did the first compile.
@@ -20,7 +20,7 @@ const COMPILER_STACK: usize = 8 << 20;
 /// The signals that have been caught.
 pub struct Signals {
     handle: Handle,
-    caught: Receiver<c_int>,
+    pub caught: Receiver<c_int>,
 }
 
 impl Signals {
@@ -48,13 +48,13 @@ type Compiled = Result<Tables, Failure>;
 pub struct Control {
     pub switch: Switch,
     pub pipes: Pipes,
-    pub json: bool,
+    pub style: Style,
     pub compile: Arc<dyn Fn() -> Compiled + Send + Sync>,
 }
 
 impl Control {
     /// Serves the switch until a signal or a fault stops it.
-    pub fn run(mut self, signals: &Signals) -> Result<(), Failure> {
+    pub fn run(mut self, signals: &Receiver<c_int>) -> Result<(), Failure> {
         info!("forwarding with {}", self.describe());
         let (mut compiling, mut wants_reload, idle) = (None, false, never());
         loop {
@@ -63,7 +63,7 @@ impl Control {
                 (compiling, wants_reload) = (Some(self.start_compile()), false);
             }
             select! {
-                recv(signals.caught) -> signal => match signal {
+                recv(signals) -> signal => match signal {
                     Ok(SIGHUP) => wants_reload = true,
                     Ok(SIGUSR1) => self.print_counters(),
                     Ok(SIGXFSZ) => {}
@@ -83,7 +83,7 @@ impl Control {
         let (tables, piped) = (self.switch.tables(), self.switch.piped().clone());
         let status = self.switch.stop();
         self.pipes.write(piped.try_iter());
-        report::print(&status?, tables.network(), self.json)?;
+        report::print(&status?, tables.network(), self.style)?;
         self.pipes.finish()
     }
 
@@ -108,7 +108,7 @@ impl Control {
     }
 
     fn print_counters(&self) {
-        let print = |status| report::print(&status, self.switch.tables().network(), self.json);
+        let print = |status| report::print(&status, self.switch.tables().network(), self.style);
         if let Err(failure) = self.switch.status().map_err(Failure::from).and_then(print) {
             failure.report();
         }

@@ -8,12 +8,27 @@ use tagline_dataplane::live::{PortCounters, Status};
 use tagline_dataplane::{Count, Egress};
 
 use crate::failure::Failure;
+use crate::output;
 
 const JSON_VERSION: u32 = 1;
 
-pub fn print(status: &Status, network: &Network, json: bool) -> Result<(), Failure> {
-    let text = if json { format!("{}\n", to_json(status, network)) } else { to_text(status, network) };
-    crate::output::print(&text)
+#[derive(Clone, Copy)]
+pub enum Style {
+    Text,
+    Json,
+    /// Only the totals, and on standard error, since standard output is another program's.
+    Aside,
+}
+
+pub fn print(status: &Status, network: &Network, style: Style) -> Result<(), Failure> {
+    match style {
+        Style::Text => output::print(&format!("{}\n{}", port_table(status, network), totals(status))),
+        Style::Json => output::print(&format!("{}\n", to_json(status, network))),
+        Style::Aside => {
+            output::note(totals(status).trim_end());
+            Ok(())
+        }
+    }
 }
 
 /// The keys that `replay` has too mean the same here.
@@ -45,7 +60,7 @@ fn to_json(status: &Status, network: &Network) -> Value {
     })
 }
 
-fn to_text(status: &Status, network: &Network) -> String {
+fn port_table(status: &Status, network: &Network) -> String {
     let headings =
         ["port", "received", "missed", "unreadable", "sent", "queue full", "bad length", "link down"];
     let mut rows = vec![headings.map(String::from).to_vec()];
@@ -62,13 +77,16 @@ fn to_text(status: &Status, network: &Network) -> String {
         let counts = (1..row.len()).map(|column| format!("  {:>1$}", row[column], width(column)));
         let _ = writeln!(text, "{:<2$}{}", row[0], counts.collect::<String>(), width(0));
     }
+    text
+}
 
-    let tables = &status.tables;
+fn totals(status: &Status) -> String {
+    let (tables, mut text) = (&status.tables, String::new());
     let reasons: Vec<_> = tables.drops.iter().map(|(reason, count)| format!("{reason} {count}")).collect();
     let reasons = if reasons.is_empty() { String::new() } else { format!(" ({})", reasons.join(", ")) };
     let _ = writeln!(
         text,
-        "\n{} packets, {} bytes; {} dropped{reasons}",
+        "{} packets, {} bytes; {} dropped{reasons}",
         tables.packets,
         tables.bytes,
         tables.dropped()

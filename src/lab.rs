@@ -1,0 +1,124 @@
+//! `tagline lab`: a policy's topology, built from network namespaces and veth pairs.
+//!
+//! Nothing here cleans up, so no path can forget to. The lab is a set of namespaces that have no name outside it:
+//! one of processes, one of mounts, and one of networks for the switches and for each host. Its first process
+//! builds the network, runs the switches and starts the command. When that process ends, however it ends, the
+//! kernel kills all the others, and the mounts and interfaces go with them. The process that the user started
+//! stays outside, passes signals in, and takes the first process with it if it is killed.
+
+mod exec;
+mod files;
+mod isolate;
+mod plan;
+mod session;
+mod software;
+mod system;
+mod wiring;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{ArgMatches, FromArgMatches};
+use tagline_compiler::tables::Network;
+
+use self::isolate::Side;
+use self::plan::Plan;
+use self::session::Session;
+use self::system::Tool;
+use crate::failure::Failure;
+use crate::policy::PolicyArgs;
+use crate::switch::{self, pipes::Pipes};
+
+/// Clap cannot derive arguments that a subcommand replaces, when they hold other groups.
+pub enum Args {
+    Start(StartArgs),
+    Exec(exec::Args),
+}
+
+/// Build the topology from network namespaces, run the switches, and start a shell or a command
+///
+/// The exit status is the command's, and nothing is left behind. SIGHUP reloads the policy, and SIGUSR1 prints
+/// the counters.
+#[derive(clap::Args, Clone)]
+pub struct StartArgs {
+    #[command(flatten)]
+    policy: PolicyArgs,
+
+    /// Let hosts find each other by ARP, instead of telling each the others' MAC addresses
+    #[arg(long)]
+    arp: bool,
+
+    /// Write the frames of a pipe to a pcap file; repeat for each pipe
+    #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = switch::parse_pipe)]
+    pipes: Vec<(String, PathBuf)>,
+
+    /// What to run in the lab [default: $SHELL]
+    #[arg(last = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Failure> {
+    match args {
+        Args::Start(args) => start(args),
+        Args::Exec(args) => exec::run(args),
+    }
+}
+
+fn start(args: StartArgs) -> Result<ExitCode, Failure> {
+    let network = Arc::new(args.policy.compile(&[], &[])?);
+    let plan = Plan::new(&network)?;
+    Pipes::check(&args.pipes, &network)?;
+    let ip = Tool::find("ip", "iproute2")?;
+
+    let entrance = match isolate::split()? {
+        Side::Outside(lab) => return lab.wait(),
+        Side::Inside(entrance) => entrance,
+    };
+    let session = Session::open(entrance)?;
+    files::mount(&plan)?;
+    wiring::build(&plan, &ip, args.arp)?;
+    let switches = software::start(&args, &plan, network)?;
+    session.run(&args.command, &plan, switches)
+}
+
+impl StartArgs {
+    /// Reads and compiles the policy for a lab that is already built.
+    fn recompile(&self, plan: &Plan) -> Result<Network, Failure> {
+        let network = self.policy.compile(&[], &[])?;
+        if Plan::new(&network)? != *plan {
+            return Err(Failure::BadInput("the topology has changed, which takes a new lab".into()));
+        }
+        Ok(network)
+    }
+}
+
+impl clap::Args for Args {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        StartArgs::augment_args(command)
+            .subcommand(exec::Args::augment_args(clap::Command::new("exec")))
+            .subcommand_negates_reqs(true)
+            .disable_help_subcommand(true)
+            .override_usage(
+                "tagline lab [OPTIONS] <POLICY> [-- <COMMAND>...]\n       tagline lab exec <HOST> <COMMAND>...",
+            )
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Args {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        match matches.subcommand() {
+            Some((_, matches)) => exec::Args::from_arg_matches(matches).map(Self::Exec),
+            None => StartArgs::from_arg_matches(matches).map(Self::Start),
+        }
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|args| *self = args)
+    }
+}
