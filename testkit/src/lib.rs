@@ -9,6 +9,7 @@
 //! ```
 
 pub mod examples;
+mod floods;
 mod frame;
 #[cfg(target_os = "linux")]
 pub mod netns;
@@ -21,6 +22,7 @@ mod random_policies;
 mod skip;
 
 pub use fastrand::Rng;
+pub use floods::multiplies;
 pub use frame::Frame;
 pub use random_frames::{pick, pool, random_frame, random_value, random_whole_frame};
 pub use random_policies::{Grammar, RandomProgram, random_network, random_paths, random_policy};

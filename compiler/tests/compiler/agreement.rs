@@ -1,9 +1,9 @@
 //! Seeded random programs: the tables must do what the interpreter does, to the byte.
 
-use tagline_compiler::tables::{Arrival, Destination, Network, Next, Output, Step, TagKind};
-use tagline_compiler::{Location, Options};
+use tagline_compiler::Options;
+use tagline_compiler::tables::{Network, Next, Step, TagKind};
 use tagline_testkit::{
-    Grammar, RandomProgram, Rng, pick, random_frame, random_network, random_paths, random_policy,
+    Grammar, RandomProgram, Rng, multiplies, pick, random_frame, random_network, random_paths, random_policy,
 };
 
 use crate::Compiled;
@@ -91,29 +91,6 @@ fn check(count: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> Coverage {
     assert!(coverage.delivered * 4 > coverage.frames, "{coverage:?}");
     assert!(coverage.used_several_tables * 10 > coverage.frames, "{coverage:?}");
     coverage
-}
-
-/// Whether copies multiply around a cycle. Following them all takes long, and a test of its own does that.
-fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
-    let mut wave = vec![Arrival { at, frame: frame.to_vec(), tag: 0 }];
-    for hops in 0..40 {
-        let mut next = Vec::new();
-        for arrival in wave {
-            let here = arrival.at;
-            for Output { to, frame, tag } in
-                network.switch(here.switch).unwrap().process(network, arrival).outputs
-            {
-                let Destination::Port(port) = to else { continue };
-                let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
-                next.extend(ends.map(|&at| Arrival { at, frame: frame.clone(), tag }));
-            }
-        }
-        if next.len() > if hops < 8 { 40 } else { 2 } {
-            return true;
-        }
-        wave = next;
-    }
-    false
 }
 
 /// How many frames a switch that compares nothing would send.

@@ -1,0 +1,27 @@
+//! Tells which frames are too costly for a property test to follow.
+
+use tagline_compiler::Location;
+use tagline_compiler::tables::{Arrival, Destination, Network, Output};
+
+/// Whether copies multiply around a cycle. Following them all takes long, and a test of its own does that.
+pub fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
+    let mut wave = vec![Arrival { at, frame: frame.to_vec(), tag: 0 }];
+    for hops in 0..40 {
+        let mut next = Vec::new();
+        for arrival in wave {
+            let here = arrival.at;
+            for Output { to, frame, tag } in
+                network.switch(here.switch).unwrap().process(network, arrival).outputs
+            {
+                let Destination::Port(port) = to else { continue };
+                let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
+                next.extend(ends.map(|&at| Arrival { at, frame: frame.clone(), tag }));
+            }
+        }
+        if next.len() > if hops < 8 { 40 } else { 2 } {
+            return true;
+        }
+        wave = next;
+    }
+    false
+}

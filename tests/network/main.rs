@@ -1,0 +1,11 @@
+//! Whole networks, through `compile`, `replay` and `trace`.
+
+mod agreement;
+mod commands;
+mod counting;
+mod examples;
+mod loops;
+#[path = "../replay/sandbox.rs"]
+#[expect(dead_code, reason = "the tests of replay use the rest")]
+mod sandbox;
+mod tags;
