@@ -17,7 +17,7 @@ pub struct PolicyArgs {
     /// The ports that `flood` uses on a switch with no declared or linked ports, such as 1..8
     #[arg(id = "flood_ports", long = "ports", value_name = "LIST")]
     ports: Option<PortList>,
-    /// How state tags are written on links [default: mpls]
+    /// How state tags are written on links [default: mpls, or vlan with OpenFlow]
     #[arg(long, value_name = "KIND")]
     pub tags: Option<Tags>,
     #[command(flatten)]
@@ -62,6 +62,16 @@ impl PolicyArgs {
         options.limits.diagram_size = self.limits.max_diagram_size;
         options.limits.states = self.limits.max_states;
         options.limits.rules = self.limits.max_rules;
+        options
+    }
+
+    /// The same, for tables that will be lowered to OpenFlow.
+    pub fn openflow_options(&self, switches: &[SwitchId], live_ports: &[Location]) -> Options {
+        let mut options = self.options(switches, live_ports);
+        tagline_ctrl::lower::prepare(&mut options);
+        if self.tags == Some(Tags::Mpls) {
+            options.tag_kind = TagKind::Mpls;
+        }
         options
     }
 

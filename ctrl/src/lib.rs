@@ -3,4 +3,5 @@
 #![forbid(unsafe_code)]
 
 pub mod flow;
+pub mod lower;
 pub mod profile;

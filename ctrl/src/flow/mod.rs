@@ -8,6 +8,7 @@
 //! [`Profile`]: crate::profile::Profile
 
 mod matching;
+mod text;
 
 use std::sync::Arc;
 
@@ -65,7 +66,7 @@ pub enum Action {
     OutputController,
     /// Sets a header field. A value of [`MatchField::VlanVid`] includes [`VLAN_PRESENT`].
     SetField(MatchField, u128),
-    /// Pushes a tag of type 0x8100. Its id is always set next.
+    /// Pushes a tag of type 0x8100.
     PushVlan,
     /// Pops the outermost tag.
     PopVlan,

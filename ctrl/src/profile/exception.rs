@@ -28,6 +28,8 @@ pub enum Exception {
     LaterIpv6Fragments,
     /// Fragments after the first, when an address is assigned.
     RewrittenLaterFragments,
+    /// IPv6 with an unfinished routing header, when its source address is assigned.
+    Ipv6Routing,
     /// IPv6 with extension headers.
     Ipv6Extensions,
     /// IPv6, where the switch would have to read or write what it cannot.
@@ -59,6 +61,9 @@ impl fmt::Display for Exception {
             Self::LaterIpv6Fragments => "IPv6 fragments after the first read as `ipProto` 44",
             Self::RewrittenLaterFragments => {
                 "assigning an address may damage the payload of a fragment after the first"
+            }
+            Self::Ipv6Routing => {
+                "assigning `ip6Src` under an unfinished routing header leaves the checksum as it was"
             }
             Self::Ipv6Extensions => "what follows an IPv6 extension header may not be read or updated",
             Self::Ipv6 => {

@@ -1,0 +1,42 @@
+//! Tells which pipes a packet-in is for.
+
+use tagline_compiler::Location;
+use tagline_compiler::tables::{Arrival, Destination, Network, Sink, SinkId};
+
+use super::register::Register;
+
+/// The pipes that a packet-in from a lowered flow stands for, each with its copy's bytes.
+///
+/// `at` is the switch and the packet-in's `in_port`, and `metadata` is 0 if the packet-in has none. A switch with
+/// several tables names the pipe in the metadata. Any other sends the frame once, as it came, and the switch's
+/// tables are run on it here.
+pub fn read_packet_in(
+    network: &Network,
+    at: Location,
+    metadata: u64,
+    frame: &[u8],
+) -> Vec<(SinkId, Vec<u8>)> {
+    let pipe = |to| match to {
+        Destination::Sink(sink) if matches!(network.sinks.get(sink.0 as usize), Some(Sink::Pipe(_))) => {
+            Some(sink)
+        }
+        _ => None,
+    };
+    if let Some(port) = Register::Port.read(metadata) {
+        return pipe(Destination::from_value(port)).map(|pipe| (pipe, frame.to_vec())).into_iter().collect();
+    }
+    let Some(switch) = network.switch(at.switch) else { return Vec::new() };
+    let (tag, frame) =
+        match (network.link_to(at).is_some_and(|link| !link.tags.is_empty()), frame.get(12..16)) {
+            (false, _) => (0, frame.to_vec()),
+            _ if Register::WasTagged.read(metadata) == Some(1) => {
+                (Register::Tag.read(metadata).unwrap_or(0) as u32, frame.to_vec())
+            }
+            (true, Some(&[0x81, 0x00, high, low])) => {
+                (u32::from(u16::from_be_bytes([high, low]) & 0xfff), [&frame[..12], &frame[16..]].concat())
+            }
+            (true, _) => return Vec::new(),
+        };
+    let outputs = switch.process(network, Arrival { at, frame, tag }).outputs;
+    outputs.into_iter().filter_map(|output| Some((pipe(output.to)?, output.frame))).collect()
+}
