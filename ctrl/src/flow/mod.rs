@@ -87,6 +87,9 @@ pub enum Action {
     },
     /// Open vSwitch: loads 0 into `NXM_OF_IN_PORT`, so that [`Action::Output`] reaches the arrival port too.
     ClearInPort,
+    /// Open vSwitch: makes the datapath parse the frame again, by adding an NSH header and taking it off
+    /// (`NXAST_ENCAP`, then `NXAST_DECAP`).
+    Reparse,
 }
 
 /// A group of type `all`: each bucket acts on a copy of its own.

@@ -73,6 +73,7 @@ impl Display for Action {
                     u32::from(offset) + u32::from(bits.max(1)) - 1
                 )
             }
+            Self::Reparse => f.write_str("encap(nsh),decap()"),
             Self::ClearInPort => f.write_str("load:0->NXM_OF_IN_PORT[]"),
         }
     }

@@ -106,8 +106,9 @@ impl Planner<'_> {
     fn leave(&self, action: &tables::Action, copies: &mut Copies) -> Result<(), Stop> {
         let parcel = match self.destination(action)? {
             Some(Destination::Sink(query)) if !self.is_pipe(query) => {
-                copies.counts.tag_bytes =
-                    if self.case.holds(Register::WasTagged)? == Some(1) { VLAN_LEN } else { 0 };
+                // A flow counts a frame at the length that it had when it was last parsed.
+                let has_tag = !self.target.reparses && self.case.holds(Register::WasTagged)? == Some(1);
+                copies.counts.tag_bytes = if has_tag { VLAN_LEN } else { 0 };
                 copies.counts.queries.push(query);
                 return Ok(());
             }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use tagline_compiler::Field;
+use tagline_compiler::tables::Switch;
 
-use super::Target;
 use super::carrier::{is_always_there, is_transport};
 use crate::flow::MatchField;
 use crate::profile::{Exception, Profile};
@@ -40,13 +40,17 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    pub fn of(target: &Target<'_>) -> Self {
-        let rules = || target.switch.tables.iter().flat_map(|table| &table.rules);
+    pub fn of(switch: &Switch, profile: &Profile, has_state_tags: bool) -> Self {
+        let rules = || switch.tables.iter().flat_map(|table| &table.rules);
         let (mut tested, mut assigned) = (BTreeSet::new(), BTreeSet::new());
         tested.extend(rules().flat_map(|rule| &rule.conditions).map(|condition| condition.field));
         let actions = rules().flat_map(|rule| &rule.actions[..]);
         assigned.extend(actions.flat_map(|action| &action.assignments).map(|assignment| assignment.field));
-        Self { tested, assigned, has_state_tags: target.has_tagged_links(), reads_ipv6: target.profile.ipv6 }
+        Self { tested, assigned, has_state_tags, reads_ipv6: profile.ipv6 }
+    }
+
+    pub fn has_vlans(&self) -> bool {
+        self.tested.union(&self.assigned).any(|field| matches!(field, Field::VlanId | Field::VlanPcp))
     }
 
     pub fn settings(&self, profile: &Profile) -> BTreeSet<Setting> {
@@ -74,9 +78,7 @@ impl Usage {
             Exception::ShortHeaders => uses_ip,
             Exception::DeepVlans => uses_type || assigns_vlan || self.has_state_tags,
             Exception::LengthFrames => uses_type,
-            Exception::ServiceTags => {
-                uses_type || used().any(|field| matches!(field, Field::VlanId | Field::VlanPcp))
-            }
+            Exception::ServiceTags => uses_type || self.has_vlans(),
             Exception::DropEligible => assigns_vlan,
             Exception::Fragments => uses_transport,
             Exception::LaterIpv6Fragments => self.reads_ipv6 && tests_protocol,

@@ -34,6 +34,7 @@ pub(super) fn inline(
                 copies.sort_unstable();
                 copies.dedup();
                 next.actions = copies.into();
+                next.named_type = next.named_type.or(row.named_type);
                 pending.push(next);
             }
             if done.len() + pending.len() > max_rows {

@@ -14,19 +14,14 @@ const NOT_LATER_FRAGMENT: FieldMatch = FieldMatch::masked(MatchField::IpFrag, 0,
 
 pub(super) struct Matcher<'p> {
     profile: &'p Profile,
-    /// The EtherType that the row asks for, if it asks for one.
-    pub named_type: Option<u128>,
+    named_type: Option<u128>,
     /// A field whose values had to be listed, for want of masks.
     pub listed: Option<MatchField>,
 }
 
 impl<'p> Matcher<'p> {
-    pub fn new(profile: &'p Profile, guard: &Guard) -> Self {
-        let named_type = guard.get(Field::EthTyp).and_then(|test| match test.patterns[..] {
-            [pattern] => pattern.as_range(Field::EthTyp).filter(|(low, high)| low == high),
-            _ => None,
-        });
-        Self { profile, named_type: named_type.map(|(eth_type, _)| eth_type), listed: None }
+    pub fn new(profile: &'p Profile, named_type: Option<u128>) -> Self {
+        Self { profile, named_type, listed: None }
     }
 
     /// The parts of a case that pass a guard.

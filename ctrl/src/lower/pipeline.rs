@@ -8,7 +8,6 @@ use tagline_compiler::tables::{self, Assignment, Next, Sink, TableId};
 
 use super::case::{Case, Question, Reach, Stop};
 use super::copies::{Planner, Way, arrived_at};
-use super::exceptions::Usage;
 use super::holes::Holes;
 use super::inline::inline;
 use super::layers::Layers;
@@ -87,7 +86,7 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
         pipeline.table = table;
         if Some(table) == layout.exit {
             let leave = [tables::Action { assignments: Vec::new(), next: Next::Output }].into();
-            let row = Row { guard: Guard::default(), actions: leave, lines: Lines::default() };
+            let row = Row { actions: leave, ..Row::dropping(Guard::default(), Lines::default()) };
             pipeline.add_rows(&[row], &Case::all(&reach))?;
         } else {
             let own = tables.get(usize::from(table - layout.first)).map_or(&[][..], Vec::as_slice);
@@ -99,7 +98,7 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
     }
     let Pipeline { flows, groups, .. } = pipeline;
     let mut exceptions: BTreeSet<Exception> = flows.iter().filter_map(|flow| flow.counts.refused).collect();
-    let usage = Usage::of(target);
+    let usage = &target.usage;
     exceptions.extend(profile.inexact.iter().filter(|&&exception| usage.is_touched_by(exception)));
     Ok(Lowered { flows, groups: groups.finish(), exceptions, settings: usage.settings(profile) })
 }
@@ -109,12 +108,8 @@ impl Pipeline<'_> {
     fn entry_table(&mut self) -> Result<(), Shortfall> {
         let (first, no_lines) = (self.target.layout.first, Lines::default());
         let all = Reach::from([0]);
-        // Open vSwitch's userspace datapath caches a verdict on a frame with one tag without noting that there was
-        // no second, and applies it to frames with two. Popping from a copy with two tags makes it take note.
-        let look_beneath = Action::Clone(vec![Action::PushVlan, Action::PopVlan]);
-        let needs_look = self.target.profile.ovs_actions && self.target.stacks_tags();
         let apply: Vec<Action> =
-            needs_look.then_some(look_beneath).into_iter().chain([Action::PopVlan]).collect();
+            [Action::PopVlan].into_iter().chain(self.target.reparses.then_some(Action::Reparse)).collect();
         self.for_each_tag(&Case::all(&all), |this, case, tag| {
             let write = register::arrival(tag);
             this.reached.entry(first).or_default().insert(write.value);
@@ -178,7 +173,7 @@ impl Pipeline<'_> {
 
     fn add_rows(&mut self, rows: &[Row], all: &Case<'_>) -> Result<(), Shortfall> {
         for row in rows {
-            let mut matcher = Matcher::new(self.target.profile, &row.guard);
+            let mut matcher = Matcher::new(self.target.profile, row.named_type);
             let mut cases = matcher.cases(all, &row.guard).map_err(|feature| feature.at(&row.lines))?;
             if let Some(field) = matcher.listed
                 && self.most_listed.as_ref().is_none_or(|(most, _)| *most < cases.len())
@@ -187,7 +182,7 @@ impl Pipeline<'_> {
             }
             cases.reverse();
             while let Some(case) = cases.pop() {
-                match self.add_case(&case, row, matcher.named_type)? {
+                match self.add_case(&case, row)? {
                     Some(question) => cases.extend(case.split(question).into_iter().rev()),
                     None => self.listed_count += usize::from(matcher.listed.is_some()),
                 }
@@ -197,12 +192,7 @@ impl Pipeline<'_> {
     }
 
     /// Adds the flow for a case, or says what the case must first be split by.
-    fn add_case(
-        &mut self,
-        case: &Case<'_>,
-        row: &Row,
-        named_type: Option<u128>,
-    ) -> Result<Option<Question>, Shortfall> {
+    fn add_case(&mut self, case: &Case<'_>, row: &Row) -> Result<Option<Question>, Shortfall> {
         if self.layers.hides(&case.matches) {
             return Ok(None);
         }
@@ -210,7 +200,8 @@ impl Pipeline<'_> {
         let blamed = if is_exit { self.vlan_lines.clone() } else { row.lines.clone() };
         let planned = match case.refused {
             Some(exception) => Err(Stop::Refuse(exception)),
-            None => Planner { target: self.target, case, named_type, is_exit }.copies(&row.actions),
+            None => Planner { target: self.target, case, named_type: row.named_type, is_exit }
+                .copies(&row.actions),
         };
         let copies = match planned {
             Ok(copies) => copies,

@@ -16,6 +16,8 @@ pub(super) struct Row {
     pub guard: Guard,
     pub actions: Arc<[Action]>,
     pub lines: Lines,
+    /// The EtherType that the policy asks for here, if it asks for one. A hole's does not count.
+    pub named_type: Option<u128>,
 }
 
 /// Tests that must all hold: at most one per field, in field order.
@@ -40,11 +42,19 @@ impl Row {
                 pattern => tests.push(Test::new(condition.field, pattern)),
             }
         }
-        Some(Self { guard: Guard(tests), actions: rule.actions.clone(), lines: rule.lines[..].into() })
+        let types = rule.conditions.iter().find(|condition| condition.field == Field::EthTyp);
+        let types = types.and_then(|condition| condition.pattern.as_range(Field::EthTyp));
+        let named_type = types.and_then(|(low, high)| (low == high).then_some(low));
+        Some(Self {
+            guard: Guard(tests),
+            actions: rule.actions.clone(),
+            lines: rule.lines[..].into(),
+            named_type,
+        })
     }
 
     pub fn dropping(guard: Guard, lines: Lines) -> Self {
-        Self { guard, actions: Arc::new([]), lines }
+        Self { guard, actions: Arc::new([]), lines, named_type: None }
     }
 }
 
@@ -132,7 +142,12 @@ pub(super) fn restrict(rows: &[Row], within: &Guard, assignments: &[Assignment],
     for row in rows {
         let Some(before) = row.guard.before(assignments) else { continue };
         let Some(guard) = within.and(&before) else { continue };
-        restricted.push(Row { guard, actions: row.actions.clone(), lines: merge_lines(lines, &row.lines) });
+        restricted.push(Row {
+            guard,
+            actions: row.actions.clone(),
+            lines: merge_lines(lines, &row.lines),
+            ..*row
+        });
         if before.contains(within) {
             return restricted;
         }
@@ -141,7 +156,7 @@ pub(super) fn restrict(rows: &[Row], within: &Guard, assignments: &[Assignment],
     restricted
 }
 
-pub(super) fn merge_lines(a: &Lines, b: &Lines) -> Lines {
+fn merge_lines(a: &Lines, b: &Lines) -> Lines {
     if a == b || b.is_empty() {
         return a.clone();
     }

@@ -6,6 +6,7 @@ use tagline_compiler::PortNo;
 use tagline_compiler::tables::{Network, Switch, TagKind};
 
 use super::Feature;
+use super::exceptions::Usage;
 use super::sequence::Groups;
 use crate::flow::{Action, Flow, MatchField};
 use crate::profile::Profile;
@@ -19,6 +20,12 @@ pub(super) struct Target<'a> {
     pub takes_tags: BTreeMap<PortNo, &'a [u32]>,
     /// The ports where frames leave with one.
     pub sends_tags: BTreeSet<PortNo>,
+    pub usage: Usage,
+    /// Whether frames are parsed again once their state tag is popped.
+    ///
+    /// Open vSwitch's userspace datapath caches its verdict on a frame with one VLAN tag without noting that there
+    /// was no second, and applies it to frames with two. That matters if the tables look at the second.
+    pub reparses: bool,
 }
 
 /// Which OpenFlow tables do what. It depends on the topology and the profile alone, so that a new policy does
@@ -51,16 +58,15 @@ impl<'a> Target<'a> {
         let first = u8::from(ends_link && tables > 1);
         let exit = (tables - first > 1).then(|| tables - 1);
         let layout = Layout { first, body: exit.unwrap_or(tables) - first, exit };
-        let target = Self { network, switch, profile, layout, takes_tags, sends_tags };
-        if target.has_tagged_links() && network.tag_kind != TagKind::Vlan {
+        let has_tagged_links = !takes_tags.is_empty() || !sends_tags.is_empty();
+        let usage = Usage::of(switch, profile, has_tagged_links);
+        let reparses = profile.ovs_actions && first > 0 && usage.has_vlans();
+        let target = Self { network, switch, profile, layout, takes_tags, sends_tags, usage, reparses };
+        if has_tagged_links && network.tag_kind != TagKind::Vlan {
             return Err(Feature::Mpls);
         }
         target.takes_tags.keys().chain(&target.sends_tags).try_for_each(|&port| target.check_port(port))?;
         Ok(target)
-    }
-
-    pub fn has_tagged_links(&self) -> bool {
-        !self.takes_tags.is_empty() || !self.sends_tags.is_empty()
     }
 
     /// Whether a switch of this kind can read a frame's own VLAN tag under a state tag.
