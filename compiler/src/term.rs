@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
+use smallvec::{SmallVec, smallvec};
 
 use crate::tables::SourceLine;
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
@@ -63,6 +64,17 @@ pub(crate) enum Pred {
     Last(PredId),
     /// The second held at some record, and the first at every later one.
     Since(PredId, PredId),
+}
+
+impl Pred {
+    pub fn parts(&self) -> SmallVec<[PredId; 6]> {
+        match self {
+            Self::Not(inner) | Self::Last(inner) => smallvec![*inner],
+            Self::Since(kept, began) => smallvec![*kept, *began],
+            Self::And(parts) | Self::Or(parts) => parts[..].into(),
+            Self::Constant(_) | Self::Test(..) | Self::Local(..) => SmallVec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -345,14 +357,9 @@ impl Terms {
             }
         }
         for index in (0..self.preds.len()).rev() {
-            let parts = match &self.preds[index] {
-                _ if !has_pred[index] => &[][..],
-                Pred::Not(inner) | Pred::Last(inner) => &[*inner],
-                Pred::Since(kept, began) => &[*kept, *began],
-                Pred::And(parts) | Pred::Or(parts) => parts,
-                _ => &[],
-            };
-            parts.iter().for_each(|part| has_pred[part.0 as usize] = true);
+            if has_pred[index] {
+                self.preds[index].parts().iter().for_each(|part| has_pred[part.0 as usize] = true);
+            }
         }
         let marked =
             |marks: Vec<bool>| (0..).zip(marks).filter_map(|(index, marked)| marked.then_some(index));

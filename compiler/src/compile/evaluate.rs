@@ -13,27 +13,32 @@ use crate::diagram::{Branch, Diagrams, Node, Variable, reduce};
 use crate::elaborate::Core;
 use crate::error::Result;
 use crate::options::{Limit, descend};
+use crate::tables::Assignment;
 use crate::term::{Line, LocalId, LocalSource, Pred, PredId, Term, TermId, Terms};
 use crate::topology::Routes;
-use crate::{Field, Options, SwitchId};
+use crate::{Field, Options, Pattern, SwitchId};
 
 /// What is known of a packet, while its headers are not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Context {
     pub switch: SwitchId,
     pub state: StateId,
+    /// The fields that have a certain value, if the packet has them. Only those that formulas test are listed:
+    /// without them, each record would make a state for every value that the field could have had.
+    pub settled: Changes,
 }
 
 /// What predicates are read against: a state, and the bits that a record in progress has changed.
 pub(super) struct Reading {
     state: StateId,
+    pub settled: Changes,
     pub new_bits: FxHashMap<Bit, Node>,
     known: FxHashMap<PredId, Node>,
 }
 
 impl Reading {
     pub fn of(state: StateId) -> Self {
-        Self { state, new_bits: FxHashMap::default(), known: FxHashMap::default() }
+        Self { state, settled: Changes::NONE, new_bits: FxHashMap::default(), known: FxHashMap::default() }
     }
 }
 
@@ -46,6 +51,7 @@ pub(super) struct Evaluator<'a> {
     pub states: States,
     pub formulas: Formulas,
     pub recorders: FxHashMap<SwitchId, Rc<Recorder>>,
+    pub records: FxHashMap<Context, Rc<[(Bit, Node)]>>,
     pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
     routes: OnceCell<Routes>,
@@ -53,7 +59,7 @@ pub(super) struct Evaluator<'a> {
     stateless_preds: FxHashMap<PredId, Node>,
     stateless_terms: FxHashMap<TermId, Node>,
     /// Kept for one call of [`Evaluator::table`], since there can be millions of states.
-    stateful_terms: FxHashMap<(TermId, StateId), Node>,
+    stateful_terms: FxHashMap<(TermId, Context), Node>,
 }
 
 impl AsMut<Diagrams> for Evaluator<'_> {
@@ -74,6 +80,7 @@ impl<'a> Evaluator<'a> {
             states: States::new(),
             formulas: Formulas::new(&core.terms, &preds),
             recorders: FxHashMap::default(),
+            records: FxHashMap::default(),
             boundaries: local_boundaries(core, options, &terms, &preds),
             ports: FxHashMap::default(),
             routes: OnceCell::new(),
@@ -101,7 +108,10 @@ impl<'a> Evaluator<'a> {
 
     /// The packets that satisfy a predicate.
     pub fn set(&mut self, pred: PredId, reading: &mut Reading) -> Node {
-        let is_stateful = self.terms.pred_facts(pred).is_stateful;
+        let facts = self.terms.pred_facts(pred);
+        let is_settled = |set: &Assignment| facts.tested >> set.field as u32 & 1 == 1;
+        let is_stateful =
+            facts.is_stateful || self.leaves.assignments(reading.settled).iter().any(is_settled);
         let known = if is_stateful { &reading.known } else { &self.stateless_preds };
         if let Some(&known) = known.get(&pred) {
             return known;
@@ -118,7 +128,11 @@ impl<'a> Evaluator<'a> {
                 let bit = self.formulas.bit(pred);
                 return reading.new_bits.get(&bit).copied().unwrap_or(Node::from_bool(state.bit(bit)));
             }
-            Pred::Test(field, pattern) => self.diagrams.test(field, pattern),
+            Pred::Test(field, pattern) => match self.leaves.assigned(reading.settled, field) {
+                None => self.diagrams.test(field, pattern),
+                value if pattern.matches(value) => self.diagrams.test(field, Pattern::PRESENT),
+                Some(_) => Node::NO,
+            },
             Pred::Not(inner) => {
                 let inner = descend(|| self.set(inner, reading));
                 self.diagrams.not(inner)
@@ -145,7 +159,7 @@ impl<'a> Evaluator<'a> {
     pub fn policy(&mut self, term: TermId, context: Context) -> Node {
         let is_stateful = self.terms.facts(term).is_stateful;
         let known = if is_stateful {
-            self.stateful_terms.get(&(term, context.state))
+            self.stateful_terms.get(&(term, context))
         } else {
             self.stateless_terms.get(&term)
         };
@@ -159,7 +173,7 @@ impl<'a> Evaluator<'a> {
         if !is_stateful {
             self.stateless_terms.insert(term, node);
         } else {
-            self.stateful_terms.insert((term, context.state), node);
+            self.stateful_terms.insert((term, context), node);
         }
         node
     }
@@ -336,12 +350,22 @@ impl<'a> Evaluator<'a> {
                     untouched.push((effect, origin));
                     continue;
                 };
-                let next =
-                    this.policy(term, Context { state: effect.state.unwrap_or(context.state), ..context });
+                let (state, settled) =
+                    (effect.state.unwrap_or(context.state), this.settle(context.settled, effect.changes));
+                let next = this.policy(term, Context { state, settled, ..context });
                 parts.push(this.after((effect, origin), next, context.state));
             }
             parts.push(this.leaves.node(untouched));
             this.union(parts)
+        })
+    }
+
+    /// What is settled after these changes.
+    pub fn settle(&mut self, settled: Changes, changes: Changes) -> Changes {
+        let fields = Field::ALL.iter().filter(|&&field| self.formulas.test(field));
+        fields.fold(settled, |all, &field| match self.leaves.assigned(changes, field) {
+            None => all,
+            value => self.leaves.with(all, field, value),
         })
     }
 

@@ -6,7 +6,7 @@
 //! apart from those that use it, so that their rules are listed once and not once per state.
 
 use indexmap::IndexMap;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Field;
 use crate::options::{Tuning, descend};
@@ -20,18 +20,26 @@ const MOST_UNFOLDING: usize = 256;
 
 pub(super) struct Planner {
     tuning: Tuning,
+    /// The ports of this switch where links start.
+    link_ports: FxHashSet<u128>,
     done: FxHashMap<(TermId, TermId), TermId>,
 }
 
 impl Planner {
-    pub fn new(tuning: Tuning) -> Self {
-        Self { tuning, done: FxHashMap::default() }
+    pub fn new(tuning: Tuning, link_ports: FxHashSet<u128>) -> Self {
+        Self { tuning, link_ports, done: FxHashMap::default() }
     }
 
     /// `term` followed by `rest`, which has been planned and in which every copy stops.
     pub fn plan(&mut self, terms: &mut Terms, term: TermId, rest: TermId) -> TermId {
         let facts = terms.facts(term);
-        let rest = if facts.may_continue { self.shelter(terms, facts, rest) } else { TermId::DROP };
+        let rest = if !facts.may_continue {
+            TermId::DROP
+        } else if self.needs_no_leaving(terms, term, rest) {
+            terms.term(Term::Output)
+        } else {
+            self.shelter(terms, facts, rest)
+        };
         // Planning unfolds a term into a tree, which `let`s that double each other make vast. Diagrams do not.
         let is_mostly_shared =
             facts.atoms as usize / MOST_UNFOLDING > terms.size().min(u32::MAX as usize / MOST_UNFOLDING - 1);
@@ -49,6 +57,14 @@ impl Planner {
         });
         self.done.insert((term, rest), planned);
         planned
+    }
+
+    /// Whether `rest` only prepares for links, and `term` ends by choosing a port that has none.
+    fn needs_no_leaving(&self, terms: &Terms, term: TermId, rest: TermId) -> bool {
+        let rest = if let Term::Jump(stage) = terms[rest] { stage } else { rest };
+        let last = if let Term::Seq(parts) = &terms[term] { parts[parts.len() - 1] } else { term };
+        matches!(terms[rest], Term::Leave(_))
+            && matches!(terms[last], Term::Assign(Field::Port, port, _) if !self.link_ports.contains(&port))
     }
 
     /// `rest`, behind a jump if following such a term would multiply it.

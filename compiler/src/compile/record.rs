@@ -3,36 +3,63 @@
 //! `since(a, b)` needs one bit, its own truth, which becomes `b or (a and itself)`. `last(a)` needs two: its own
 //! truth, and the truth of `a` at the newest record, which the next record shifts in.
 
+use std::rc::Rc;
+
 use indexmap::IndexMap;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::effect::{Effect, Exit, Origin};
 use super::evaluate::{Context, Evaluator, Reading};
 use super::simplify::Simplifier;
 use super::state::Bit;
+use crate::Field;
 use crate::diagram::{Diagrams, Node};
 use crate::term::{Pred, PredId, Terms};
 
-/// The temporal operators of a policy, inner ones first, each with the bit that holds its truth.
-pub(super) struct Formulas(IndexMap<PredId, Bit, FxBuildHasher>);
+/// The temporal operators of a policy.
+pub(super) struct Formulas {
+    /// The bit that holds each one's truth, inner operators first.
+    bits: IndexMap<PredId, Bit, FxBuildHasher>,
+    /// The fields that they test, one bit each.
+    tested: u32,
+    /// The bits of each `ever` that no formula reads. A record only ever sets them, whatever they were.
+    outermost: FxHashSet<Bit>,
+}
 
 impl Formulas {
+    /// `preds` has each predicate after its parts.
     pub fn new(terms: &Terms, preds: &[PredId]) -> Self {
         let temporal = preds.iter().filter(|&&pred| matches!(terms[pred], Pred::Last(_) | Pred::Since(..)));
-        Self(temporal.zip((0..).step_by(2)).map(|(&pred, bit)| (pred, Bit(bit))).collect())
+        let bits: IndexMap<_, _, _> =
+            temporal.zip((0..).step_by(2)).map(|(&pred, bit)| (pred, Bit(bit))).collect();
+        let (mut inner, mut tested) = (FxHashSet::default(), 0);
+        for pred in preds.iter().rev().filter(|_| !bits.is_empty()) {
+            if inner.contains(pred) || bits.contains_key(pred) {
+                inner.extend(terms[*pred].parts());
+                tested |= terms.pred_facts(*pred).tested;
+            }
+        }
+        let is_outermost =
+            |pred: &PredId| matches!(terms[*pred], Pred::Since(PredId::TRUE, _)) && !inner.contains(pred);
+        let outermost = bits.iter().filter(|(pred, _)| is_outermost(pred)).map(|(_, &bit)| bit).collect();
+        Self { bits, tested, outermost }
     }
 
     pub fn any(&self) -> bool {
-        !self.0.is_empty()
+        !self.bits.is_empty()
+    }
+
+    pub fn test(&self, field: Field) -> bool {
+        self.tested >> field as u32 & 1 == 1
     }
 
     pub fn bit(&self, pred: PredId) -> Bit {
-        self.0[&pred]
+        self.bits[&pred]
     }
 
     /// Each operator, with the bits that it may use.
     pub fn each(&self) -> impl Iterator<Item = (PredId, [Bit; 2])> + '_ {
-        self.0.iter().map(|(&pred, &bit)| (pred, [bit, Bit(bit.0 + 1)]))
+        self.bits.iter().map(|(&pred, &bit)| (pred, [bit, Bit(bit.0 + 1)]))
     }
 }
 
@@ -60,10 +87,14 @@ impl Recorder {
 }
 
 impl Evaluator<'_> {
-    /// The diagram of `dup`.
-    pub fn record(&mut self, Context { switch, state: old }: Context) -> Node {
-        let recorder = self.recorders[&switch].clone();
+    /// The bits that a record changes, each with the packets for which it is then true.
+    fn changed_bits(&mut self, context: Context) -> Rc<[(Bit, Node)]> {
+        if let Some(known) = self.records.get(&context) {
+            return known.clone();
+        }
+        let (recorder, old) = (self.recorders[&context.switch].clone(), context.state);
         let mut reading = Reading::of(old);
+        reading.settled = context.settled;
         let mut changed = Vec::new();
         for update in &recorder.0 {
             let updated = match *update {
@@ -85,6 +116,18 @@ impl Evaluator<'_> {
                 }
             }
         }
+        self.records.entry(context).insert_entry(changed.into()).get().clone()
+    }
+
+    /// The diagram of `dup`.
+    pub fn record(&mut self, context: Context) -> Node {
+        // Thousands of states may differ only in which outermost `ever` holds, and can share the work.
+        let (old, outermost) = (context.state, &self.formulas.outermost);
+        let read = self
+            .states
+            .changed(old, |state| *state = state.without(|bit| outermost.contains(&bit), |_| false));
+        let mut changed = self.changed_bits(Context { state: read, ..context }).to_vec();
+        changed.retain(|&(bit, _)| !(self.states[old].bit(bit) && self.formulas.outermost.contains(&bit)));
         if changed.is_empty() {
             return Node::YES;
         }

@@ -12,7 +12,7 @@ use super::simplify::{Setting, Simplifier};
 use crate::elaborate::Core;
 use crate::error::Result;
 use crate::term::{LabelId, LocalId, LocalSource, PredId, Row, Term, TermId, Terms};
-use crate::{Field, Location, Options, PortNo, SwitchId};
+use crate::{Field, Location, Options, SwitchId};
 
 pub(super) struct Switches<'a> {
     pub setting: Setting<'a>,
@@ -23,12 +23,12 @@ pub(super) struct Switches<'a> {
     on_arrival: TermId,
     before_crossing: TermId,
     everywhere: Simplifier<'a>,
-    planner: Planner,
     each: BTreeMap<SwitchId, Local<'a>>,
 }
 
 struct Local<'a> {
     simplifier: Simplifier<'a>,
+    planner: Planner,
     leave: TermId,
 }
 
@@ -55,7 +55,7 @@ impl<'a> Switches<'a> {
             on_arrival,
             before_crossing,
             everywhere,
-            planner: Planner::new(options.tuning()),
+
             each: BTreeMap::new(),
         };
         if !switches.needs_state {
@@ -66,7 +66,10 @@ impl<'a> Switches<'a> {
             let recorder = Recorder::new(&evaluator.formulas, &mut evaluator.terms, &mut simplifier);
             evaluator.recorders.insert(id, recorder.into());
             let leave = switches.leave(&mut evaluator.terms, id);
-            switches.each.insert(id, Local { simplifier, leave });
+            let link_ports = core.topology.links_from(id).map(|from| from.port.0.into()).collect();
+            switches
+                .each
+                .insert(id, Local { simplifier, planner: Planner::new(options.tuning(), link_ports), leave });
         }
         Ok(switches)
     }
@@ -105,16 +108,16 @@ impl<'a> Switches<'a> {
             parts.push(local.simplifier.term(terms, piece)?);
         }
         let policy = terms.union(parts);
-        let planned = self.planner.plan(terms, policy, local.leave);
-        Ok(self.planner.plan(terms, self.on_arrival, planned))
+        let planned = local.planner.plan(terms, policy, local.leave);
+        Ok(local.planner.plan(terms, self.on_arrival, planned))
     }
 
     /// What happens to a copy that the policy has finished with.
     fn leave(&self, terms: &mut Terms, switch: SwitchId) -> TermId {
         let output = terms.term(Term::Output);
-        let ports = Location { switch, port: PortNo(0) }..=Location { switch, port: PortNo(u32::MAX) };
+
         let mut rows = Vec::new();
-        for (from, _) in self.setting.core.topology.links.range(ports) {
+        for from in self.setting.core.topology.links_from(switch) {
             let body = if self.has_links { TermId::DROP } else { terms.term(Term::Cross(from.port, None)) };
             rows.push(Row { guard: terms.equals(Field::Port, from.port.0.into()), body, line: None });
         }

@@ -130,6 +130,12 @@ impl Topology {
         Ok(())
     }
 
+    /// The ports of a switch where links start.
+    pub fn links_from(&self, switch: SwitchId) -> impl Iterator<Item = Location> + '_ {
+        let ports = Location { switch, port: PortNo(0) }..=Location { switch, port: PortNo(u32::MAX) };
+        self.links.range(ports).map(|(&from, _)| from)
+    }
+
     /// The ports that `flood` uses at this switch.
     pub fn flood_ports(&self, switch: SwitchId, options: &Options) -> BTreeSet<PortNo> {
         let live = options.live_ports.iter().filter(|at| at.switch == switch).map(|at| at.port);

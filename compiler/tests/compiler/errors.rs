@@ -101,8 +101,11 @@ fn each_limit_names_its_flag() {
     assert_says(&refusal("for i in 1..60 do (dstPort = i; port := i)", &options), &["--max-diagram-size"]);
 
     let mut options = Options::default();
-    options.limits.states = 20;
-    let report = refusal("for i in 1..60 do (ever(dstPort = i); port := i)", &options);
+    options.limits.states = 200;
+    let report = refusal(
+        "topology { link 1@1 -- 2@1 } policy for i in 1..60 do (ever(dstPort = i); port := i)",
+        &options,
+    );
     assert_says(&report, &["--max-states", "multiplies the states"]);
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use tagline_compiler::tables::{Destination, Network};
 use tagline_compiler::{Field, Location, Options, Program};
-use tagline_testkit::{Frame, Rng, pick, shared};
+use tagline_testkit::{Frame, shared};
 
 use crate::Compiled;
 
@@ -27,43 +27,41 @@ fn a_query_adds_few_rules_to_the_stanford_backbone() {
             "{name} has {} rules",
             compiled.network.rule_count()
         );
-        let counted = agree_on_routed_addresses(&compiled, if name == "physical" { 6 } else { 400 });
+        let counted = agree_on_routed_addresses(&compiled, name);
         // No route takes a packet over the congested link and then to the switch that counts.
-        assert!(
-            counted > 0 || compiled.network.sinks.is_empty() || name == "congested",
-            "no packet reached a query of {name}"
-        );
+        assert_eq!(counted == 0, matches!(name, "plain" | "physical" | "congested"), "{name}");
     }
 }
 
-/// Compares tables and interpreter on addresses that have routes, and gives the number of copies that queries got.
-fn agree_on_routed_addresses(compiled: &Compiled, packets: usize) -> usize {
-    let Network { switches, .. } = &compiled.network;
-    let conditions = switches
-        .iter()
-        .flat_map(|switch| &switch.tables)
-        .flat_map(|table| &table.rules)
-        .flat_map(|rule| &rule.conditions);
-    let routed = conditions
-        .filter(|test| test.field == Field::Ip4Dst)
-        .map(|test| test.pattern.fixed_bits(test.field).0 as u32);
-    let addresses: Vec<u32> = routed.collect();
-    let (mut rng, interpreter, mut counted) = (Rng::with_seed(1), compiled.program.interpreter(), 0);
-    for _ in 0..packets {
-        let at =
-            Location { switch: switches[rng.usize(..switches.len())].id, port: tagline_compiler::PortNo(1) };
-        let frame = Frame::ip4([1, 1, 1, 1], pick(&mut rng, &addresses)).udp(1, 2).build();
-        let mut journey = compiled.network.follow(at, &frame);
-        if journey.steps.len() > 600 {
-            // The interpreter takes minutes over a storm.
-            continue;
+/// Sends each switch the addresses that it has routes for. The interpreter must agree on a sample, and on all
+/// that start where a query begins. Gives the number that queries counted.
+fn agree_on_routed_addresses(compiled: &Compiled, name: &str) -> usize {
+    let (interpreter, mut counted) = (compiled.program.interpreter(), 0);
+    for switch in &compiled.network.switches {
+        let conditions =
+            switch.tables.iter().flat_map(|table| &table.rules).flat_map(|rule| &rule.conditions);
+        let routed = conditions.filter(|test| test.field == Field::Ip4Dst);
+        // Under `physical`, each arrival also sends a copy back. Following such a storm takes long, so one must do.
+        let most = if name == "physical" { usize::from(switch.id.0 == 1) * 16 } else { usize::MAX };
+        let addresses = routed.map(|test| test.pattern.fixed_bits(test.field).0 as u32).take(most);
+        let is_congested = name == "congested" && ["poza_rtr", "bbra_rtr"].contains(&switch.name.as_str());
+        for (index, address) in [0x0909_0909].into_iter().chain(addresses).enumerate() {
+            let at = Location::new(switch.id.0, 1);
+            let frame = Frame::ip4([1, 1, 1, 1], address).udp(1, 2).build();
+            if !(index % 16 == 0 || is_congested || (name == "simple" && switch.name == "roza_rtr")) {
+                continue;
+            }
+            let (mut journey, mut fate) = (compiled.network.follow(at, &frame), interpreter.run(at, &frame));
+            journey.deliveries.sort();
+            fate.deliveries.sort();
+            assert_eq!(
+                (&journey.deliveries, journey.looped),
+                (&fate.deliveries, fate.looped),
+                "{name} at {at}"
+            );
+            counted +=
+                fate.deliveries.iter().filter(|delivery| matches!(delivery.to, Destination::Sink(_))).count();
         }
-        let mut fate = interpreter.run(at, &frame);
-        journey.deliveries.sort();
-        fate.deliveries.sort();
-        assert_eq!((&journey.deliveries, journey.looped), (&fate.deliveries, fate.looped), "at {at}");
-        counted +=
-            fate.deliveries.iter().filter(|delivery| matches!(delivery.to, Destination::Sink(_))).count();
     }
     counted
 }

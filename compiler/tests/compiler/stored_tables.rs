@@ -28,5 +28,5 @@ fn damaged_tables_are_refused() {
     assert!(matches!(read("\"version\":1", "\"version\":99"), Err(JsonError::Version(99))));
     assert!(matches!(read("\"switches\"", "\"others\""), Err(JsonError::Malformed(_))));
     assert!(matches!(read("\"goto\":1", "\"goto\":0"), Err(JsonError::Rule { .. })));
-    assert!(matches!(read("\"ip4Src\"", "\"ipDscp\""), Err(JsonError::Rule { .. })));
+    assert!(matches!(read("\"ethDst\"", "\"ipDscp\""), Err(JsonError::Rule { .. })));
 }

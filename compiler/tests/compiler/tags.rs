@@ -82,3 +82,19 @@ fn paths_that_share_a_link_and_bytes_share_a_frame() {
     assert_eq!(compiled.send("ipDscp = 1"), "2@3 2@4");
     assert_eq!(compiled.send("ipDscp = 0"), "2@3 2@3 2@4");
 }
+
+#[test]
+fn a_field_that_was_overwritten_does_not_multiply_the_states() {
+    let restore = "for i in 1..600 do (ever(dstPort = i); dstPort := i; port := 1)";
+    let mut options = Options::default();
+    options.limits.diagram_size = 300_000;
+    let compiled = Compiled::with(
+        &format!("{LINE}policy switch != c; dstPort := 0; route + switch = c; {restore}"),
+        &options,
+    );
+    assert_eq!(
+        compiled.field_after("at(ha), ip4Dst = hc, dstPort = 77", tagline_compiler::Field::DstPort),
+        ["77"]
+    );
+    assert_eq!(compiled.network.tag_count(), 601);
+}

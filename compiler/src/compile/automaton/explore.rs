@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::{Graph, Move, Place, PlaceId, Situation, SituationId, blame};
 use crate::compile::effect::{Changes, Effect};
@@ -14,13 +15,16 @@ use crate::compile::evaluate::{Context, Evaluator, Reading};
 use crate::compile::state::StateId;
 use crate::compile::switches::Switches;
 use crate::diagram::{LeafId, Node};
-use crate::error::Result;
+use crate::error::{Problem, Result};
 use crate::options::Limit;
 use crate::term::{Interner, PredId, Row, Term, TermId};
 use crate::{Field, Location, Pattern};
 
 /// A set that has grown this often is given up on.
 const MOST_GROWTHS: u8 = 200;
+
+/// One place may have this fraction of all the states that are allowed.
+const PLACE_SHARE: usize = 16;
 
 /// A table of rows is looked into if it is no longer than this, and tests one field; with two fields, no
 /// longer than the root of this.
@@ -38,6 +42,8 @@ pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>
         evaluator,
         graph: Graph::default(),
         queue: VecDeque::new(),
+        waiting: Vec::new(),
+        is_reached: Vec::new(),
         progress: Vec::new(),
         effects: FxHashMap::default(),
         row_tables: FxHashMap::default(),
@@ -62,10 +68,12 @@ pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>
         let place = explorer.place(Place::Hosts(switch));
         explorer.reach((place, StateId::INITIAL), packets)?;
     }
-    while let Some(situation) = explorer.queue.pop_front() {
-        explorer.follow(situation)?;
+    while let Some(place) = explorer.queue.pop_front() {
+        for situation in std::mem::take(&mut explorer.waiting[place.0 as usize]) {
+            explorer.follow(situation).map_err(|problem| explorer.blamed(problem))?;
+        }
     }
-    Ok(explorer.graph)
+    Ok(explorer.graph.sorted_by_place())
 }
 
 #[derive(Clone, Copy, Default)]
@@ -86,7 +94,10 @@ struct Explorer<'a, 's, 'e> {
     switches: &'a mut Switches<'s>,
     evaluator: &'a mut Evaluator<'e>,
     graph: Graph,
-    queue: VecDeque<SituationId>,
+    /// The places with situations that wait to be followed. Taking a place's together keeps its data in the cache.
+    queue: VecDeque<PlaceId>,
+    waiting: Vec<Vec<SituationId>>,
+    is_reached: Vec<bool>,
     progress: Vec<Progress>,
     effects: FxHashMap<Node, Rc<[(Effect, Node)]>>,
     row_tables: FxHashMap<TermId, Rc<RowTable>>,
@@ -98,8 +109,13 @@ struct Explorer<'a, 's, 'e> {
 impl Explorer<'_, '_, '_> {
     fn place(&mut self, place: Place) -> PlaceId {
         let (index, is_new) = self.graph.places.insert_full(place);
-        self.graph.members.extend(is_new.then(Vec::new));
-        self.graph.index.extend(is_new.then(FxHashMap::default));
+        if is_new {
+            self.graph.members.push(Vec::new());
+            self.graph.settled.push(Changes::NONE);
+            self.graph.index.push(FxHashMap::default());
+            self.waiting.push(Vec::new());
+            self.is_reached.push(false);
+        }
         PlaceId(index as u32)
     }
 
@@ -117,26 +133,23 @@ impl Explorer<'_, '_, '_> {
                 state,
                 packets: Node::NO,
                 diagram: Node::NO,
-                moves: Box::new([]),
+                moves: SmallVec::new(),
             });
             self.graph.members[place.0 as usize].push(id);
             self.progress.push(Progress::default());
             let limits = &self.evaluator.options.limits;
-            if self.graph.situations.len() > limits.states {
-                let crowded = self.graph.members.iter().max_by_key(|members| members.len());
-                let states: Vec<StateId> =
-                    crowded.into_iter().flatten().map(|&id| self.graph[id].state).collect();
-                return Err(blame::costliest(limits.exceeded(Limit::States), &states, self.evaluator));
+            // One place with a large share of the limit is a sure sign of an explosion, and comes much sooner.
+            if self.graph.situations.len().max(self.graph.members(place).len() * PLACE_SHARE) > limits.states
+            {
+                return Err(limits.exceeded(Limit::States));
             }
         }
         let (known, progress) =
-            (&mut self.graph.situations[id.0 as usize].packets, &mut self.progress[id.0 as usize]);
+            (&mut self.graph.situations[id.0 as usize].packets, &self.progress[id.0 as usize]);
         let is_dear = progress.growths == MOST_GROWTHS || self.evaluator.diagrams.size() > self.size_budget;
         let grown = if is_dear { Node::YES } else { self.evaluator.diagrams.or(*known, packets) };
-        if (std::mem::replace(known, grown) != grown || id == fresh) && !progress.is_queued {
-            progress.is_queued = true;
-            progress.growths = MOST_GROWTHS.min(progress.growths + 1);
-            self.queue.push_back(id);
+        if std::mem::replace(known, grown) != grown || id == fresh {
+            self.enqueue(id);
         }
         Ok(())
     }
@@ -152,21 +165,74 @@ impl Explorer<'_, '_, '_> {
         // something in the next table even if no packet brings it there.
         let passes_state_on = matches!(self.graph.places[place.0 as usize],
             Place::Stage(_, stage) if !self.evaluator.terms.facts(stage).is_stateful);
-        let mut arrivals = Vec::new();
+        let mut arrivals: SmallVec<[_; 8]> = SmallVec::new();
+
         for step in self.graph[id].moves.clone() {
             let Some(to) = step.to else { continue };
             let target = self.graph.places[to.0.0 as usize];
             let taken = self.evaluator.diagrams.guard(packets, step.packets);
             if taken != Node::NO || (passes_state_on && matches!(target, Place::Stage(..))) {
-                arrivals.push((to, self.image(taken, step.changes, target)));
+                let image = self.image(taken, step.changes, target);
+                arrivals.push((to, image));
+                self.settle(to.0, self.graph.settled[place.0 as usize], step.changes);
             }
         }
         arrivals.sort_unstable();
         for same in arrivals.chunk_by(|a, b| a.0 == b.0) {
-            let packets = self.evaluator.diagrams.any(same.iter().map(|&(_, packets)| packets).collect());
+            let packets = match same {
+                [(_, only)] => *only,
+                _ => self.evaluator.diagrams.any(same.iter().map(|&(_, packets)| packets).collect()),
+            };
             self.reach(same[0].0, packets)?;
         }
         self.evaluator.check_size()
+    }
+
+    /// Keeps settled at a place only what these arrivals agree with.
+    fn settle(&mut self, place: PlaceId, before: Changes, changes: Changes) {
+        let mut arriving = self.evaluator.settle(before, changes);
+        let (leaves, index) = (&mut self.evaluator.leaves, place.0 as usize);
+        if let Place::Entry(at) = self.graph.places[index]
+            && self.evaluator.formulas.any()
+        {
+            let port = self.evaluator.formulas.test(Field::Port).then_some(at.port.0.into());
+            for (field, value) in [(Field::Port, port), (Field::VlanId, None), (Field::VlanPcp, None)] {
+                arriving = leaves.with(arriving, field, value);
+            }
+        }
+        let known = self.graph.settled[index];
+        if !std::mem::replace(&mut self.is_reached[index], true) {
+            self.graph.settled[index] = arriving;
+            return;
+        }
+        for set in leaves.assignments(known).to_vec() {
+            if leaves.assigned(arriving, set.field) != Some(set.value) {
+                self.graph.settled[index] = leaves.with(self.graph.settled[index], set.field, None);
+            }
+        }
+        if self.graph.settled[index] != known {
+            for member in self.graph.members[index].clone() {
+                self.progress[member.0 as usize].is_examined = false;
+                self.enqueue(member);
+            }
+        }
+    }
+
+    fn enqueue(&mut self, id: SituationId) {
+        let (progress, place) = (&mut self.progress[id.0 as usize], self.graph[id].place);
+        if !std::mem::replace(&mut progress.is_queued, true) {
+            progress.growths = MOST_GROWTHS.min(progress.growths + 1);
+            let waiting = &mut self.waiting[place.0 as usize];
+            self.queue.extend(waiting.is_empty().then_some(place));
+            waiting.push(id);
+        }
+    }
+
+    /// Points a problem at what makes the most crowded place have so many states.
+    fn blamed(&self, problem: Problem) -> Problem {
+        let crowded = self.graph.members.iter().max_by_key(|members| members.len());
+        let states: Vec<StateId> = crowded.into_iter().flatten().map(|&id| self.graph[id].state).collect();
+        blame::costliest(problem, &states, self.evaluator)
     }
 
     /// The packets as they are at `target`, after these changes.
@@ -204,19 +270,25 @@ impl Explorer<'_, '_, '_> {
     /// Works out what happens to packets in a new situation.
     fn examine(&mut self, id: SituationId) -> Result<()> {
         let Situation { place, state, .. } = self.graph[id];
+        let settled = self.graph.settled[place.0 as usize];
         let (mut moves, mut diagram) = (Vec::new(), Node::NO);
         match self.graph.places[place.0 as usize] {
             Place::Hosts(switch) => {
-                let (term, context) =
-                    (self.switches.for_hosts(&mut self.evaluator.terms, switch)?, Context { switch, state });
+                let (term, context) = (
+                    self.switches.for_hosts(&mut self.evaluator.terms, switch)?,
+                    Context { switch, state, settled },
+                );
                 diagram = self.evaluator.table(term, context)?;
                 self.add_moves(&mut moves, diagram, (0, Node::YES), context);
             }
             Place::Entry(at) => {
                 let labels = self.evaluator.states[state].labels.clone();
                 let term = self.switches.for_link(&mut self.evaluator.terms, at, &labels)?;
-                let context =
-                    Context { switch: at.switch, state: self.evaluator.states.with_labels(state, &[]) };
+                let context = Context {
+                    switch: at.switch,
+                    state: self.evaluator.states.with_labels(state, &[]),
+                    settled,
+                };
                 let at_any_port = self.evaluator.table(term, context)?;
                 let port = crate::diagram::Variable::whole(Field::Port);
                 diagram = self.evaluator.diagrams.follow(at_any_port, port, Some(at.port.0.into()));
@@ -229,7 +301,7 @@ impl Explorer<'_, '_, '_> {
                 }
             }
             Place::Stage(switch, stage) => {
-                let context = Context { switch, state };
+                let context = Context { switch, state, settled };
                 if let Some(rows) = self.evaluator.terms.rows_of_table(stage) {
                     self.add_row_moves(&mut moves, stage, &rows, context)?;
                 } else {
@@ -239,7 +311,7 @@ impl Explorer<'_, '_, '_> {
             }
         }
         let situation = &mut self.graph.situations[id.0 as usize];
-        (situation.moves, situation.diagram) = (moves.into(), diagram);
+        (situation.moves, situation.diagram) = (moves[..].into(), diagram);
         Ok(())
     }
 

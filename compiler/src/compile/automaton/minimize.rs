@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::{ClassId, Graph, SituationId};
 use crate::compile::effect::Changes;
@@ -23,7 +24,7 @@ struct Edge {
 }
 
 /// For each visible effect and next class, the packets that get it.
-type Signature = Vec<((u32, Changes, Option<ClassId>), Node)>;
+type Signature = SmallVec<[((u32, Changes, Option<ClassId>), Node); 4]>;
 
 /// The class of each situation.
 pub(super) fn minimize(graph: &Graph, diagrams: &mut Diagrams) -> Vec<ClassId> {

@@ -14,6 +14,7 @@ mod minimize;
 mod number;
 
 use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
 
 use super::effect::{Changes, Effect, Exit};
 use super::evaluate::{Context, Evaluator};
@@ -49,6 +50,7 @@ struct ClassId(u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Number(pub u32);
 
+#[derive(Clone)]
 struct Situation {
     place: PlaceId,
     state: StateId,
@@ -56,7 +58,7 @@ struct Situation {
     packets: Node,
     /// The table's diagram; `NO` for a table of rows, which has one for each row.
     diagram: Node,
-    moves: Box<[Move]>,
+    moves: SmallVec<[Move; 2]>,
 }
 
 /// One thing that happens to some of the packets in a situation.
@@ -76,6 +78,8 @@ struct Graph {
     places: Interner<Place>,
     /// The situations of each place; the first is its stand-in.
     members: Vec<Vec<SituationId>>,
+    /// For each place, the fields that are the same in every packet that gets there.
+    settled: Vec<Changes>,
     situations: Vec<Situation>,
     /// For each place, the situation of each state that occurs there.
     index: Vec<FxHashMap<StateId, SituationId>>,
@@ -84,6 +88,20 @@ struct Graph {
 }
 
 impl Graph {
+    /// The same graph, with each place's situations side by side, which is the order that all later passes take.
+    fn sorted_by_place(mut self) -> Self {
+        let mut sorted = Vec::with_capacity(self.situations.len());
+        for (members, index) in self.members.iter_mut().zip(&mut self.index) {
+            for member in members {
+                let situation = &self.situations[member.0 as usize];
+                *member = SituationId(sorted.len() as u32);
+                index.insert(situation.state, *member);
+                sorted.push(situation.clone());
+            }
+        }
+        Self { situations: sorted, ..self }
+    }
+
     fn place_id(&self, place: Place) -> Option<PlaceId> {
         self.places.get_index_of(&place).map(|index| PlaceId(index as u32))
     }
@@ -134,6 +152,7 @@ pub(super) struct Variant {
     pub situation: SituationId,
     /// The state, without the labels that brought the packet here.
     pub state: StateId,
+    pub settled: Changes,
     pub diagram: Node,
     pub recognition: Recognition,
 }
@@ -186,7 +205,9 @@ impl Automaton {
         let each = self.numbering.recognize(id, &self.graph, &self.classes, evaluator).into_iter();
         each.map(|(situation, recognition)| {
             let Situation { state, diagram, .. } = self.graph[situation];
-            Variant { situation, state: evaluator.states.with_labels(state, &[]), diagram, recognition }
+            let (state, settled) =
+                (evaluator.states.with_labels(state, &[]), self.graph.settled[id.0 as usize]);
+            Variant { situation, state, settled, diagram, recognition }
         })
         .collect()
     }
@@ -202,8 +223,8 @@ impl Automaton {
         let (place, state) = self.graph.destination(effect, context, evaluator)?;
         let place = self.graph.place_id(place)?;
         // Packets that really are in another state of this class may take a way that this state's never do.
-        let is_taken = self.graph.find((place, state)).is_some()
-            || self.reached.contains(&(self.classes[situation.0 as usize], place));
-        self.numbering.to_write(self.graph.or_stand_in((place, state)).filter(|_| is_taken)?)
+        let is_taken = || self.reached.contains(&(self.classes[situation.0 as usize], place));
+        let stand_in = || self.graph.members(place).first().copied().filter(|_| is_taken());
+        self.numbering.to_write(self.graph.find((place, state)).or_else(stand_in)?)
     }
 }

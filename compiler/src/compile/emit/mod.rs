@@ -14,7 +14,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::automaton::{Automaton, Number, Place, Recognition, Variant};
-use super::effect::{Draft, Effect, Exit, Origin, merge_lines};
+use super::effect::{Changes, Draft, Effect, Exit, Origin, merge_lines};
 use super::evaluate::{Context, Evaluator};
 use super::state::StateId;
 use super::switches::Switches;
@@ -156,12 +156,12 @@ impl<'a, 'e> Emitter<'a, 'e> {
 
     fn cases(&mut self, switch: SwitchId, place: Place) -> Vec<Case> {
         let Some(automaton) = self.automaton else {
-            let context = Context { switch, state: StateId::INITIAL };
+            let context = Context { switch, state: StateId::INITIAL, settled: Changes::NONE };
             return vec![Case { variant: None, context, recognition: Recognition::Only(None) }];
         };
         let case = |variant: Variant| Case {
             variant: Some(variant),
-            context: Context { switch, state: variant.state },
+            context: Context { switch, state: variant.state, settled: variant.settled },
             recognition: variant.recognition,
         };
         automaton.variants(place, self.evaluator).into_iter().map(case).collect()
