@@ -141,6 +141,15 @@ impl Field {
         u128::MAX >> (128 - self.bits())
     }
 
+    /// The greatest number that a policy can write for the field, apart from `none`.
+    pub(crate) const fn greatest_number(self) -> u128 {
+        match self {
+            Self::Port => u32::MAX as u128,
+            Self::VlanId => 0xfff,
+            _ => self.all_ones(),
+        }
+    }
+
     /// Whether a switch can assign the field.
     pub const fn is_assignable(self) -> bool {
         self.properties().assignable

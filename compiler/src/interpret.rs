@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use crate::amount::Counter;
 use crate::elaborate::Core;
 use crate::options::descend;
 use crate::tables::{Delivery, Destination, MAX_ARRIVALS, MAX_LINKS};
@@ -33,7 +34,7 @@ pub struct Fate {
 pub struct Interpreter<'a> {
     core: &'a Core,
     options: &'a Options,
-    routes: Routes,
+    routes: FxHashMap<Option<Counter>, Routes>,
     /// The formulas whose truth, at the newest record, is all that the future can learn of a history.
     memorable: Vec<PredId>,
 }
@@ -81,13 +82,19 @@ struct Visit {
 
 impl<'a> Interpreter<'a> {
     pub(crate) fn new(core: &'a Core, options: &'a Options) -> Self {
-        let memorable =
-            core.terms.reachable(core.policy).1.into_iter().flat_map(|pred| match core.terms[pred] {
-                Pred::Last(inner) => vec![pred, inner],
-                Pred::Since(..) => vec![pred],
-                _ => Vec::new(),
-            });
-        Self { core, options, routes: Routes::new(&core.topology), memorable: memorable.collect() }
+        let (terms, preds) = core.terms.reachable(core.everything);
+        let mut routes = FxHashMap::default();
+        for term in terms {
+            if let Term::Route(weight, _) = core.terms[term] {
+                routes.entry(weight).or_insert_with(|| Routes::new(&core.topology, &core.terms, weight));
+            }
+        }
+        let memorable = preds.into_iter().flat_map(|pred| match core.terms[pred] {
+            Pred::Last(inner) => vec![pred, inner],
+            Pred::Since(..) => vec![pred],
+            _ => Vec::new(),
+        });
+        Self { core, options, routes, memorable: memorable.collect() }
     }
 
     /// Follows a frame that a host sends to the port `at`.
@@ -145,8 +152,10 @@ impl<'a> Interpreter<'a> {
         }));
 
         let (mut flights, mut on_the_wire) = (BTreeMap::new(), BTreeMap::new());
-        for (copies, to, rest) in visit.crossing {
-            for (copy, history) in self.record(copies) {
+        for (copies, to, rest) in std::mem::take(&mut visit.crossing) {
+            let Some(Destination::Port(port)) = copies.keys().next().map(destination) else { continue };
+            let block = self.core.topology.block(Location { port, ..at });
+            for (copy, history) in self.apply(block, self.record(copies), &mut visit) {
                 let wire = (destination(&copy), packet.rewrite(&copy.headers));
                 let past = (copy.locals.clone(), copy.memory);
                 fate.had_twins |= *on_the_wire.entry(wire.clone()).or_insert_with(|| past.clone()) != past;
@@ -184,6 +193,19 @@ impl<'a> Interpreter<'a> {
                 results = changed(copies, |copy| copy.headers.assign(field, value))
             }
             Term::SetLocal(local, source) => results = changed(copies, |copy| set_local(copy, local, source)),
+            Term::Compute(counter, amount) => {
+                results = changed(copies, |copy| {
+                    let value =
+                        self.core.terms.amounts.value(amount, |local| copy.locals.get(&local).copied());
+                    // A variable that is back at its first value is as if it had never been assigned.
+                    let source = if value == counter.initial {
+                        LocalSource::Nothing
+                    } else {
+                        LocalSource::Constant(value.into())
+                    };
+                    set_local(copy, counter.id, source);
+                });
+            }
             Term::Dup => results = self.record(copies),
             Term::Slice(inner) => results = self.apply(inner, copies, visit),
             Term::Union(ref parts) => {
@@ -229,9 +251,9 @@ impl<'a> Interpreter<'a> {
                     }
                 }
             }
-            Term::Route(_) => {
+            Term::Route(weight, _) => {
                 for (mut copy, history) in copies {
-                    let mut routes = self.routes.at(visit.at.switch).iter();
+                    let mut routes = self.routes[&weight].at(visit.at.switch).iter();
                     if let Some((_, port)) =
                         routes.find(|route| copy.headers.get(Field::Ip4Dst) == Some(route.0.into()))
                     {
@@ -274,6 +296,11 @@ impl<'a> Interpreter<'a> {
             Pred::Test(field, pattern) => pattern.matches(headers.get(field)),
             Pred::Local(local, low, high) => {
                 locals.get(&local).is_some_and(|value| (low..=high).contains(value))
+            }
+            Pred::Compare(left, order, right) => {
+                let value =
+                    |amount| self.core.terms.amounts.value(amount, |local| locals.get(&local).copied());
+                order.holds(value(left), value(right))
             }
             Pred::Not(ref inner) => !part(inner),
             Pred::And(ref parts) => parts.iter().all(part),

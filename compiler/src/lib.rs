@@ -18,6 +18,7 @@
 
 #![forbid(unsafe_code)]
 
+mod amount;
 mod compile;
 mod diagram;
 mod elaborate;

@@ -95,7 +95,7 @@ fn slice_leak(core: &Core) -> Option<Line> {
             {
                 passing
             }
-            Term::Assign(Field::Port, _, line) | Term::Flood(line) | Term::Route(line) => {
+            Term::Assign(Field::Port, _, line) | Term::Flood(line) | Term::Route(_, line) => {
                 Outside { passes: true, forwards: Some(line) }
             }
             Term::Union(ref parts) => parts.iter().map(|part| known[part]).fold(Outside::default(), either),

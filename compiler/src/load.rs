@@ -11,7 +11,7 @@ use crate::options::{Limit, descend};
 use crate::source::{SourceFile, Sources, Span};
 use crate::syntax::ast::{Ast, Declaration, Definition, ExprId, TopologyItem, TopologySource};
 use crate::syntax::parse_file;
-use crate::topology::Topology;
+use crate::topology::{GraphLink, Topology};
 
 /// The declarations of all files, with each import replaced by what it holds.
 #[derive(Default)]
@@ -31,7 +31,8 @@ pub(crate) struct Placed<T> {
 
 pub(crate) enum DeclaredTopology {
     Inline(Vec<TopologyItem>),
-    Read(Box<Topology>),
+    /// What a graph file holds, and the block for each of its links.
+    Read(Box<(Topology, Vec<GraphLink>)>, Option<ExprId>),
 }
 
 pub(crate) fn load(
@@ -72,10 +73,11 @@ impl Loader<'_> {
                 Declaration::Topology { source, span } => {
                     let item = match source {
                         TopologySource::Inline(items) => DeclaredTopology::Inline(items),
-                        TopologySource::File(name) => {
+                        TopologySource::File(name, block) => {
                             let file = self.sources.read(&beside(&name), Some(span))?;
                             DeclaredTopology::Read(
                                 Topology::from_graph_file(&file).map_err(|e| e.at(span))?.into(),
+                                block,
                             )
                         }
                     };

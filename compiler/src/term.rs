@@ -10,6 +10,7 @@ use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
 
+use crate::amount::{AmountId, Amounts, Counter, Order};
 use crate::tables::SourceLine;
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
 
@@ -57,6 +58,7 @@ pub(crate) enum Pred {
     Test(Field, Pattern),
     /// The variable lies between two inclusive bounds.
     Local(LocalId, u128, u128),
+    Compare(AmountId, Order, AmountId),
     Not(PredId),
     And(Arc<[PredId]>),
     Or(Arc<[PredId]>),
@@ -72,7 +74,7 @@ impl Pred {
             Self::Not(inner) | Self::Last(inner) => smallvec![*inner],
             Self::Since(kept, began) => smallvec![*kept, *began],
             Self::And(parts) | Self::Or(parts) => parts[..].into(),
-            Self::Constant(_) | Self::Test(..) | Self::Local(..) => SmallVec::new(),
+            Self::Constant(_) | Self::Test(..) | Self::Local(..) | Self::Compare(..) => SmallVec::new(),
         }
     }
 }
@@ -97,6 +99,7 @@ pub(crate) enum Term {
     Filter(PredId, Line),
     Assign(Field, u128, Line),
     SetLocal(LocalId, LocalSource),
+    Compute(Counter, AmountId),
     Union(Arc<[TermId]>),
     Seq(Arc<[TermId]>),
     Star(TermId),
@@ -104,13 +107,14 @@ pub(crate) enum Term {
     Dup,
     Link(Location, Location, Line),
     Flood(Line),
-    Route(Line),
+    /// With a variable, the links are weighed by what they add to it.
+    Route(Option<Counter>, Line),
     /// The expansion of a `slice`. It means the same as the term inside.
     Slice(TermId),
 
     // The compiler makes the rest, for one switch at a time.
     /// `route` at this switch, which knows this many hosts.
-    RouteAt(SwitchId, u32, Line),
+    RouteAt(SwitchId, u32, Option<Counter>, Line),
     /// The copy stops here, and goes to its destination.
     Output,
     /// The copy stops here, and crosses the link at this port.
@@ -206,6 +210,7 @@ impl Facts {
 /// Every predicate and term of a program.
 #[derive(Clone, Debug)]
 pub(crate) struct Terms {
+    pub amounts: Amounts,
     preds: Interner<Pred>,
     pred_facts: Vec<Facts>,
     terms: Interner<Term>,
@@ -217,6 +222,7 @@ pub(crate) struct Terms {
 impl Terms {
     pub fn new(few_rows: usize) -> Self {
         let mut terms = Self {
+            amounts: Amounts::default(),
             preds: Interner::default(),
             pred_facts: Vec::new(),
             terms: Interner::default(),
@@ -380,7 +386,7 @@ impl Terms {
                 Facts { home: only.map(|(id, _)| SwitchId(id as u64)), ..Facts::LOCATED }
             }
             Pred::Test(field, _) => Facts { tested: 1 << *field as u32, ..Facts::PLAIN },
-            Pred::Local(..) => Facts::STATEFUL,
+            Pred::Local(..) | Pred::Compare(..) => Facts::STATEFUL,
             Pred::Last(_) | Pred::Since(..) => Facts { needs: Some(pred), ..Facts::STATEFUL },
             Pred::Not(inner) => {
                 Facts { may_continue: true, home: None, needs: None, ..self.pred_facts(*inner) }
@@ -401,7 +407,7 @@ impl Terms {
             Term::SetLocal(_, LocalSource::Field(Field::Switch)) => {
                 Facts { is_located: true, ..Facts::STATEFUL }
             }
-            Term::SetLocal(..) | Term::Dup => Facts::STATEFUL,
+            Term::SetLocal(..) | Term::Compute(..) | Term::Dup => Facts::STATEFUL,
             Term::Union(parts) => Facts::any(parts.iter().map(|&part| self.facts(part))),
             Term::Seq(parts) => Facts::all(parts.iter().map(|&part| self.facts(part))),
             Term::Star(body) => self.facts(*body).or(Facts::PLAIN),
@@ -411,9 +417,9 @@ impl Terms {
                 Facts { ways, has_rows: facts.has_rows || self.are_many(rows), ..facts }
             }
             Term::Link(..) => Facts { has_link: true, ..Facts::LOCATED },
-            Term::Flood(_) | Term::Route(_) => Facts::LOCATED,
+            Term::Flood(_) | Term::Route(..) => Facts::LOCATED,
             Term::Slice(inner) => self.facts(*inner),
-            Term::RouteAt(_, hosts, _) => {
+            Term::RouteAt(_, hosts, ..) => {
                 Facts { ways: *hosts, tested: 1 << Field::Ip4Dst as u32, ..Facts::PLAIN }
             }
             Term::Output => Facts::STOPS,

@@ -1,14 +1,15 @@
 //! Turns terms into decision diagrams, for a packet in a given state at a given switch.
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
 use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome};
+use super::horizon::Horizons;
 use super::record::{Formulas, Recorder};
 use super::state::{Bit, StateId, States, local_boundaries};
 use super::twins::Ports;
+use crate::amount::Counter;
 use crate::diagram::{Branch, Diagrams, Node, Variable, reduce};
 use crate::elaborate::Core;
 use crate::error::Result;
@@ -54,7 +55,8 @@ pub(super) struct Evaluator<'a> {
     pub records: FxHashMap<Context, Rc<[(Bit, Node)]>>,
     pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
-    routes: OnceCell<Routes>,
+    pub horizons: Rc<Horizons>,
+    routes: FxHashMap<Option<Counter>, Routes>,
     parts_by_need: FxHashMap<TermId, FxHashMap<Option<Bit>, Vec<TermId>>>,
     stateless_preds: FxHashMap<PredId, Node>,
     stateless_terms: FxHashMap<TermId, Node>,
@@ -70,7 +72,7 @@ impl AsMut<Diagrams> for Evaluator<'_> {
 
 impl<'a> Evaluator<'a> {
     pub fn new(core: &'a Core, options: &'a Options) -> Self {
-        let (terms, preds) = core.terms.reachable(core.policy);
+        let (terms, preds) = core.terms.reachable(core.everything);
         Self {
             core,
             options,
@@ -83,7 +85,8 @@ impl<'a> Evaluator<'a> {
             records: FxHashMap::default(),
             boundaries: local_boundaries(core, options, &terms, &preds),
             ports: FxHashMap::default(),
-            routes: OnceCell::new(),
+            horizons: Rc::new(Horizons::new(&core.terms, &terms, &preds)),
+            routes: FxHashMap::default(),
             parts_by_need: FxHashMap::default(),
             stateless_preds: FxHashMap::default(),
             stateless_terms: FxHashMap::default(),
@@ -123,6 +126,10 @@ impl<'a> Evaluator<'a> {
                 return Node::from_bool(
                     state.local(local).is_some_and(|value| (low..=high).contains(&value)),
                 );
+            }
+            Pred::Compare(left, order, right) => {
+                let value = |amount| self.terms.amounts.value(amount, |local| state.local(local));
+                return Node::from_bool(order.holds(value(left), value(right)));
             }
             Pred::Last(_) | Pred::Since(..) => {
                 let bit = self.formulas.bit(pred);
@@ -189,6 +196,17 @@ impl<'a> Evaluator<'a> {
             },
             Term::Assign(field, value, line) => self.assignment(field, value, line),
             Term::SetLocal(local, source) => self.set_local(local, source, context.state),
+            Term::Compute(counter, amount) => {
+                let horizon = self.horizons.of(counter);
+                let value = self
+                    .terms
+                    .amounts
+                    .value(amount, |local| self.states[context.state].local(local))
+                    .min(horizon);
+                let kept = (value != counter.initial.min(horizon)).then_some(value.into());
+                let new = self.states.changed(context.state, |state| state.set_local(counter.id, kept));
+                self.transition(context.state, new)
+            }
             Term::Dup => self.record(context),
             Term::Union(mut parts) => {
                 if self.terms.facts(term).is_stateful {
@@ -225,8 +243,14 @@ impl<'a> Evaluator<'a> {
                 }
                 self.diagrams.first(choices)
             }
-            Term::RouteAt(switch, _, line) => {
-                let routes = self.routes.get_or_init(|| Routes::new(&self.core.topology)).at(switch).to_vec();
+            Term::RouteAt(switch, _, weight, line) => {
+                let Core { topology, terms, .. } = self.core;
+                let routes = self
+                    .routes
+                    .entry(weight)
+                    .or_insert_with(|| Routes::new(topology, terms, weight))
+                    .at(switch)
+                    .to_vec();
                 let mut leaves = FxHashMap::default();
                 let ranges = routes.into_iter().map(|(address, port)| {
                     let leaf = *leaves
@@ -244,7 +268,7 @@ impl<'a> Evaluator<'a> {
                 self.single(Effect::exit(Exit::Cross(port, labels)), None)
             }
             Term::Leave(inner) | Term::Slice(inner) => self.policy(inner, context),
-            Term::Link(..) | Term::Flood(_) | Term::Route(_) => {
+            Term::Link(..) | Term::Flood(_) | Term::Route(..) => {
                 unreachable!("specializing to a switch removes these")
             }
         }

@@ -5,9 +5,11 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::elaborate::Core;
 use crate::error::Result;
 use crate::options::{Limit, descend};
 use crate::term::{Interner, LabelId, Row, Term, TermId, Terms};
+use crate::topology::Topology;
 use crate::{Field, Limits, Location};
 
 /// A policy whose links have been replaced.
@@ -21,22 +23,23 @@ pub(super) struct Pieces {
 /// A list of terms still to run, as an index into [`Cutter::rests`]; `None` is the empty list.
 type Rest = Option<usize>;
 
-/// `before_crossing` runs on each copy that takes a link.
+/// `before_crossing` runs on each copy that takes a link, and then the link's block.
 pub(super) fn cut(
     terms: &mut Terms,
-    policy: TermId,
+    core: &Core,
     before_crossing: TermId,
     limits: &Limits,
 ) -> Result<Pieces> {
     let mut cutter = Cutter {
         terms,
+        topology: &core.topology,
         limits,
         before_crossing,
         rests: Vec::new(),
         labels: Interner::default(),
         done: FxHashMap::default(),
     };
-    let start = cutter.replace(policy, None)?;
+    let start = cutter.replace(core.policy, None)?;
     // A list is made after its tail, so one pass turns them all into terms.
     let mut joined: Vec<TermId> = Vec::new();
     for &(head, tail) in &cutter.rests {
@@ -49,6 +52,7 @@ pub(super) fn cut(
 
 struct Cutter<'a> {
     terms: &'a mut Terms,
+    topology: &'a Topology,
     limits: &'a Limits,
     before_crossing: TermId,
     rests: Vec<(TermId, Rest)>,
@@ -82,7 +86,13 @@ impl Cutter<'_> {
                 let choose = Term::Assign(Field::Port, from.port.0.into(), None);
                 let [is_there, choose, cross] =
                     [is_there, choose, Term::Cross(from.port, Some(label))].map(|term| self.terms.term(term));
-                return Ok(self.terms.seq([is_there, choose, self.before_crossing, cross]));
+                return Ok(self.terms.seq([
+                    is_there,
+                    choose,
+                    self.before_crossing,
+                    self.topology.block(from),
+                    cross,
+                ]));
             }
             Term::Union(parts) => {
                 Term::Union(parts.iter().map(|&part| self.replace(part, rest)).collect::<Result<_>>()?)

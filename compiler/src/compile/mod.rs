@@ -15,6 +15,7 @@ mod automaton;
 mod effect;
 mod emit;
 mod evaluate;
+mod horizon;
 mod links;
 mod plan;
 mod record;

@@ -1,6 +1,9 @@
 //! Folds constants and flattens nests: once for the whole network, and again for each switch, where tests of
 //! `switch`, `flood` and `route` become known.
 
+use std::rc::Rc;
+
+use super::horizon::Horizons;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::elaborate::Core;
@@ -10,8 +13,9 @@ use crate::term::{Line, LocalId, LocalSource, Pred, PredId, Row, Term, TermId, T
 use crate::{Field, Options, SwitchId};
 
 /// What holds for a whole compile.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Setting<'a> {
+    pub horizons: Rc<Horizons>,
     pub core: &'a Core,
     pub options: &'a Options,
     /// Whether any formula reads the records; if none does, `dup` does nothing.
@@ -126,8 +130,9 @@ impl<'a> Simplifier<'a> {
             (Term::Slice(inner), _) => self.term(terms, inner)?,
             (Term::Dup, _) if !self.setting.has_past => TermId::ID,
             (Term::Flood(line), Some(here)) => self.flood(terms, term, here, line)?,
-            (Term::Route(line), Some(here)) => {
-                terms.term(Term::RouteAt(here, self.setting.core.topology.hosts.len() as u32, line))
+            (Term::Compute(counter, _), _) if self.setting.horizons.of(counter) == 0 => TermId::ID,
+            (Term::Route(weight, line), Some(here)) => {
+                terms.term(Term::RouteAt(here, self.setting.core.topology.hosts.len() as u32, weight, line))
             }
             (Term::SetLocal(local, LocalSource::Field(Field::Switch)), Some(here)) => {
                 terms.term(Term::SetLocal(local, LocalSource::Constant(here.0.into())))

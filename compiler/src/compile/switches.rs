@@ -15,7 +15,7 @@ use crate::term::{LabelId, LocalId, LocalSource, PredId, Row, Term, TermId, Term
 use crate::{Field, Location, Options, SwitchId};
 
 pub(super) struct Switches<'a> {
-    pub setting: Setting<'a>,
+    setting: Setting<'a>,
     pieces: Pieces,
     has_links: bool,
     needs_state: bool,
@@ -36,7 +36,8 @@ impl<'a> Switches<'a> {
     pub fn new(core: &'a Core, options: &'a Options, evaluator: &mut Evaluator<'_>) -> Result<Self> {
         let (has_past, saves_arrival) =
             (evaluator.formulas.any(), floods_after_assigning(&core.terms, core.policy));
-        let setting = Setting { core, options, has_past, saves_arrival };
+        let setting =
+            Setting { core, options, has_past, saves_arrival, horizons: evaluator.horizons.clone() };
         let terms = &mut evaluator.terms;
         let mut when = |wanted: bool, term: Term| if wanted { terms.term(term) } else { TermId::ID };
         let record = when(has_past, Term::Dup);
@@ -44,14 +45,18 @@ impl<'a> Switches<'a> {
         let clear = when(saves_arrival, Term::SetLocal(LocalId::ARRIVAL, LocalSource::Nothing));
         let (on_arrival, before_crossing) = (terms.seq([record, save]), terms.seq([clear, record]));
         let facts = terms.facts(core.policy);
-        let pieces = links::cut(terms, core.policy, before_crossing, &options.limits)?;
-        let mut everywhere = Simplifier::new(setting, None);
+        let pieces = links::cut(terms, core, before_crossing, &options.limits)?;
+        let mut everywhere = Simplifier::new(setting.clone(), None);
         let start = everywhere.term(terms, pieces.start)?;
+        let mut has_blocks = false;
+        for &(block, _) in core.topology.blocks.values() {
+            has_blocks |= everywhere.term(terms, block)? != TermId::ID;
+        }
         let mut switches = Self {
             setting,
             pieces,
             has_links: facts.has_link,
-            needs_state: facts.has_link || saves_arrival || terms.facts(start).is_stateful,
+            needs_state: facts.has_link || has_blocks || saves_arrival || terms.facts(start).is_stateful,
             on_arrival,
             before_crossing,
             everywhere,
@@ -62,10 +67,10 @@ impl<'a> Switches<'a> {
             switches.on_arrival = TermId::ID;
         }
         for &id in core.topology.switches.keys() {
-            let mut simplifier = Simplifier::new(setting, Some(id));
+            let mut simplifier = Simplifier::new(switches.setting.clone(), Some(id));
             let recorder = Recorder::new(&evaluator.formulas, &mut evaluator.terms, &mut simplifier);
             evaluator.recorders.insert(id, recorder.into());
-            let leave = switches.leave(&mut evaluator.terms, id);
+            let leave = switches.leave(&mut evaluator.terms, id, &mut simplifier)?;
             let link_ports = core.topology.links_from(id).map(|from| from.port.0.into()).collect();
             switches
                 .each
@@ -113,21 +118,24 @@ impl<'a> Switches<'a> {
     }
 
     /// What happens to a copy that the policy has finished with.
-    fn leave(&self, terms: &mut Terms, switch: SwitchId) -> TermId {
+    fn leave(&mut self, terms: &mut Terms, switch: SwitchId, here: &mut Simplifier<'_>) -> Result<TermId> {
+        let topology = &self.setting.core.topology;
         let output = terms.term(Term::Output);
 
         let mut rows = Vec::new();
-        for from in self.setting.core.topology.links_from(switch) {
-            let body = if self.has_links { TermId::DROP } else { terms.term(Term::Cross(from.port, None)) };
+        for from in topology.links_from(switch) {
+            let block = self.everywhere.term(terms, topology.block(from))?;
+            let steps = [here.term(terms, block)?, terms.term(Term::Cross(from.port, None))];
+            let body = if self.has_links { TermId::DROP } else { terms.seq(steps) };
             rows.push(Row { guard: terms.equals(Field::Port, from.port.0.into()), body, line: None });
         }
         if rows.is_empty() || !self.needs_state {
-            return output;
+            return Ok(output);
         }
         rows.push(Row { guard: PredId::TRUE, body: output, line: None });
         let by_port = terms.term(Term::First(rows.into()));
         let whole = terms.seq([if self.has_links { TermId::ID } else { self.before_crossing }, by_port]);
-        terms.term(Term::Leave(whole))
+        Ok(terms.term(Term::Leave(whole)))
     }
 }
 
@@ -148,7 +156,7 @@ fn floods_after_assigning(terms: &Terms, policy: TermId) -> bool {
     let mut uses: FxHashMap<TermId, Uses> = FxHashMap::default();
     for term in terms.reachable(policy).0 {
         let found = match &terms[term] {
-            Term::Assign(Field::Port, ..) | Term::Route(_) => Uses { assigns: true, ..Uses::default() },
+            Term::Assign(Field::Port, ..) | Term::Route(..) => Uses { assigns: true, ..Uses::default() },
             Term::Flood(_) => Uses { assigns: true, floods: true, in_that_order: false },
             Term::Union(parts) => parts.iter().map(|part| uses[part]).fold(Uses::default(), either),
             Term::First(rows) => rows.iter().map(|row| uses[&row.body]).fold(Uses::default(), either),

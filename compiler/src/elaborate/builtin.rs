@@ -5,17 +5,19 @@ use std::rc::Rc;
 use super::Elaborator;
 use super::names::wrong_count;
 use super::value::{Scalar, Value};
+use crate::amount::Operator;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::Span;
 use crate::syntax::ast::ExprId;
 use crate::tables::{Sink, SinkId};
 use crate::term::{LocalId, LocalSource, Pred, PredId, Row, Term, TermId};
 
-pub(super) const CONSTANTS: [&str; 10] =
-    ["true", "false", "id", "drop", "dup", "flood", "route", "start", "inslice", "none"];
+pub(super) const CONSTANTS: [&str; 11] =
+    ["true", "false", "id", "drop", "dup", "flood", "route", "start", "inslice", "none", "max"];
 
-pub(super) const FUNCTIONS: [&str; 10] =
-    ["query", "pipe", "at", "last", "weaklast", "ever", "always", "since", "backto", "slice"];
+pub(super) const FUNCTIONS: [&str; 12] = [
+    "query", "pipe", "at", "last", "weaklast", "ever", "always", "since", "backto", "slice", "min", "default",
+];
 
 const IN_ANY_SLICE: Pred = Pred::Local(LocalId::SLICE, 0, u128::MAX);
 
@@ -28,10 +30,11 @@ impl Elaborator<'_> {
             "drop" => Value::Policy(TermId::DROP),
             "dup" => self.made(Term::Dup),
             "flood" => self.placed(Term::Flood(self.line(span)), span),
-            "route" => self.placed(Term::Route(self.line(span)), span),
+            "route" => self.placed(Term::Route(None, self.line(span)), span),
             "start" => Value::Pred(self.weak_last(PredId::FALSE, span)),
             "inslice" => Value::Pred(self.terms.pred(IN_ANY_SLICE)),
             "none" => Value::Scalar(Scalar::NoVlan),
+            "max" => Value::Scalar(Scalar::number(u64::MAX.into())),
             _ => return None,
         })
     }
@@ -41,6 +44,16 @@ impl Elaborator<'_> {
             ("query" | "pipe", [_, ..]) => return self.sink(name, arguments).map(Some),
             ("slice", &[name, entry, body, exit]) => {
                 return self.slice(name, entry, body, exit, span).map(Some);
+            }
+            ("min", &[a, b]) => return self.arithmetic(Operator::Min, a, b, span).map(Some),
+            ("max", &[a, b]) => return self.arithmetic(Operator::Max, a, b, span).map(Some),
+            ("default", &[name, otherwise]) => return self.attribute_or(name, otherwise).map(Some),
+            ("route", &[weight]) => {
+                let value = self.evaluate(weight)?;
+                let counter = self
+                    .counter(&value)
+                    .ok_or_else(|| value.mismatch("a `packet var`", self.span(weight)))?;
+                return Ok(Some(self.placed(Term::Route(Some(counter), self.line(span)), span)));
             }
             ("inslice", &[name]) => {
                 let number = self.slice_number(name)?;
@@ -62,8 +75,10 @@ impl Elaborator<'_> {
                 }
             }
             ("slice", _) => return Err(wrong_count(name, 4, arguments.len(), span)),
-            ("since" | "backto", _) => return Err(wrong_count(name, 2, arguments.len(), span)),
-            _ if name == "inslice" || FUNCTIONS.contains(&name) => {
+            ("since" | "backto" | "min" | "max" | "default", _) => {
+                return Err(wrong_count(name, 2, arguments.len(), span));
+            }
+            _ if matches!(name, "inslice" | "route") || FUNCTIONS.contains(&name) => {
                 return Err(wrong_count(name, 1, arguments.len(), span));
             }
             _ => return Ok(None),

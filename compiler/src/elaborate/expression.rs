@@ -6,8 +6,8 @@ use super::value::{Local, Scalar, Value, elements};
 use super::{Elaborator, mistyped};
 use crate::error::Result;
 use crate::source::Span;
-use crate::syntax::ast::{self, Arithmetic, Binary, ExprId, ExprKind, List, Unary};
-use crate::term::{LocalId, LocalSource, Pred, PredId, Row, Term};
+use crate::syntax::ast::{self, Binary, ExprId, ExprKind, List, Unary};
+use crate::term::{LocalSource, Pred, PredId, Row, Term};
 use crate::{Field, Location, Pattern, SwitchId};
 
 impl Elaborator<'_> {
@@ -110,16 +110,11 @@ impl Elaborator<'_> {
             }
             Binary::Mask => Value::Masked(self.scalar(left)?, self.scalar(right)?),
             Binary::Range => Value::Range(self.scalar(left)?, self.scalar(right)?),
-            Binary::Arithmetic(operator) => {
-                let (left, right) = (self.number(left)?, self.number(right)?);
-                Value::Scalar(Scalar::number(match operator {
-                    Arithmetic::Add => left.saturating_add(right),
-                    Arithmetic::Subtract => left.saturating_sub(right),
-                    Arithmetic::Multiply => left.saturating_mul(right),
-                    Arithmetic::Divide => {
-                        left.checked_div(right).ok_or_else(|| mistyped(span, "division by zero"))?
-                    }
-                }))
+            Binary::Arithmetic(operator) => self.arithmetic(operator, left, right, span)?,
+            Binary::Compare(comparison) => Value::Pred(self.compare(comparison, left, right)?),
+            Binary::Update(operator) => {
+                let target = self.subject(left)?;
+                self.compute(&target, Some(operator), left, right)?
             }
         })
     }
@@ -132,7 +127,12 @@ impl Elaborator<'_> {
     }
 
     fn test(&mut self, left: ExprId, right: ExprId, is_negated: bool) -> Result<PredId> {
-        let (subject, value) = (self.subject(left)?, self.evaluate(right)?);
+        let subject = self.subject(left)?;
+        if matches!(subject, Value::Amount(_) | Value::Scalar(Scalar::Literal(_))) {
+            let equal = self.equal_amounts(&subject, left, right)?;
+            return Ok(if is_negated { self.terms.not(equal) } else { equal });
+        }
+        let value = self.evaluate(right)?;
         let present = match subject {
             Value::Field(field) => Pred::Test(field, Pattern::PRESENT),
             Value::Local(local) => Pred::Local(local.id, 0, u128::MAX),
@@ -145,9 +145,7 @@ impl Elaborator<'_> {
                 Value::Field(field) => Pred::Test(field, self.pattern(field, element, span)?),
                 _ => continue,
             };
-            let test = self.terms.pred(test);
-            self.provenance.tests.push((test, self.sources.line(self.span(left))));
-            alternatives.push(test);
+            alternatives.push(self.noted_test(test, left));
         }
         self.spend(alternatives.len(), self.span(right))?;
         let matches =
@@ -178,6 +176,7 @@ impl Elaborator<'_> {
                 let assign = Term::Assign(field, self.field_value(field, right)?, self.line(span));
                 Ok(if field.is_assignable() { self.made(assign) } else { self.placed(assign, span) })
             }
+            target @ Value::Amount(_) => self.compute(&target, None, left, right),
             Value::Local(local) if local.is_mutable => {
                 let source = self.local_source(local.field, right)?.0;
                 Ok(self.made(Term::SetLocal(local.id, source)))
@@ -205,9 +204,7 @@ impl Elaborator<'_> {
 
     fn bind(&mut self, is_mutable: bool, name: ExprId, value: ExprId, body: ExprId) -> Result<Value> {
         let (source, field) = self.local_source(None, value)?;
-        let id = self.next_local;
-        self.next_local = LocalId(id.0 + 1);
-        self.provenance.locals.insert(id, self.span(name));
+        let id = self.new_local(self.span(name));
         let local = Value::Local(Local { id, is_mutable, field });
         let body = self.with_binding(name, local, |this| this.policy(body))?;
         // Clearing it lets copies that differed only in the variable become one again.

@@ -4,6 +4,7 @@
 //! interpreter runs what was written.
 
 mod builtin;
+mod counters;
 mod expression;
 mod names;
 mod topology;
@@ -28,6 +29,8 @@ use value::Value;
 pub(crate) struct Core {
     pub terms: Terms,
     pub policy: TermId,
+    /// A term with the policy and every link's block as its parts.
+    pub everything: TermId,
     pub topology: Topology,
     pub sinks: Vec<Sink>,
     pub provenance: Provenance,
@@ -62,8 +65,10 @@ pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -
     };
     elaborator.scope.visible = policy.visible;
     let policy = elaborator.policy(policy.item)?;
-    let Elaborator { terms, topology, sinks, provenance, .. } = elaborator;
-    let mut core = Core { terms, policy, topology, sinks: sinks.into_iter().collect(), provenance };
+    let Elaborator { mut terms, topology, sinks, provenance, .. } = elaborator;
+    let everything = terms.union(topology.blocks.values().map(|&(block, _)| block).chain([policy]));
+    let mut core =
+        Core { terms, policy, everything, topology, sinks: sinks.into_iter().collect(), provenance };
     core.complete_topology(module.topology.is_some(), options)?;
     Ok(core)
 }
@@ -189,6 +194,20 @@ impl<'a> Elaborator<'a> {
             Value::Policy(TermId::DROP) => Ok(PredId::FALSE),
             other => Err(other.mismatch("a predicate", self.span(expr))),
         }
+    }
+
+    fn new_local(&mut self, name: Span) -> LocalId {
+        let id = self.next_local;
+        self.next_local = LocalId(id.0 + 1);
+        self.provenance.locals.insert(id, name);
+        id
+    }
+
+    /// Makes a test, and notes the line that it is on.
+    fn noted_test(&mut self, test: Pred, expr: ExprId) -> PredId {
+        let test = self.terms.pred(test);
+        self.provenance.tests.push((test, self.sources.line(self.span(expr))));
+        test
     }
 
     /// Makes a term whose place may be needed for a message later.

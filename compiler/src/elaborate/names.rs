@@ -10,7 +10,7 @@ use crate::error::{ErrorKind, Problem, Result};
 use crate::load::Module;
 use crate::source::{Sources, Span};
 use crate::syntax::ast::{ExprId, ExprKind};
-use crate::topology::Named;
+use crate::topology::{Attributes, Named};
 
 pub(super) struct Scope<'a> {
     /// Parameters, loop variables and local variables, innermost last.
@@ -20,6 +20,8 @@ pub(super) struct Scope<'a> {
     /// For each name, the indexes of its definitions, ascending.
     definitions: FxHashMap<&'a str, Vec<usize>>,
     constants: Vec<Option<Value>>,
+    /// In the block after a graph file, the link that it is being read for.
+    pub attributes: Option<Attributes>,
 }
 
 impl<'a> Scope<'a> {
@@ -31,6 +33,7 @@ impl<'a> Scope<'a> {
         Self {
             bindings: Vec::new(),
             visible: 0,
+            attributes: None,
             definitions,
             constants: vec![None; module.definitions.len()],
         }
@@ -73,6 +76,10 @@ impl<'a> Elaborator<'a> {
     }
 
     pub fn name(&mut self, span: Span) -> Result<Value> {
+        self.attribute(span).unwrap_or_else(|| self.declared_name(span))
+    }
+
+    fn declared_name(&mut self, span: Span) -> Result<Value> {
         let name = self.sources.text(span);
         if let Some(value) = self.scope.binding(name) {
             return Ok(value.clone());
@@ -99,6 +106,10 @@ impl<'a> Elaborator<'a> {
         let is_name = matches!(self.module.ast[expr].kind, ExprKind::Name);
         match is_name.then(|| field_named(self.text(expr))).flatten() {
             Some(field) => Ok(Value::Field(field)),
+            // In `latency += latency`, the first is the variable and the second a link's attribute.
+            None if is_name && self.scope.definition(self.text(expr)).is_some() => {
+                self.declared_name(self.span(expr))
+            }
             None => self.evaluate(expr),
         }
     }
@@ -128,14 +139,20 @@ impl<'a> Elaborator<'a> {
         if let Some(value) = &self.scope.constants[index] {
             return Ok(value.clone());
         }
-        let value = self.definition_body(index, Vec::new())?;
+        let (mut value, definition) =
+            (self.definition_body(index, Vec::new())?, &self.module.definitions[index]);
+        if definition.is_variable {
+            value = self.declare_counter(definition.name, value, self.span(definition.body))?;
+        }
         Ok(self.scope.constants[index].insert(value).clone())
     }
 
     fn definition_body(&mut self, index: usize, bindings: Vec<(&'a str, Value)>) -> Result<Value> {
         let outer_bindings = std::mem::replace(&mut self.scope.bindings, bindings);
         let outer_visible = std::mem::replace(&mut self.scope.visible, index);
+        let outer_attributes = self.scope.attributes.take();
         let value = self.evaluate(self.module.definitions[index].body);
+        self.scope.attributes = outer_attributes;
         (self.scope.bindings, self.scope.visible) = (outer_bindings, outer_visible);
         value
     }
@@ -146,6 +163,9 @@ impl<'a> Elaborator<'a> {
             return mistyped(span, format!("`{name}` needs its arguments, in brackets"));
         }
         let problem = Problem::new(ErrorKind::Name, format!("unknown name `{name}`")).at(span);
+        if matches!(name, "length" | "seen" | "latest") {
+            return problem.help(format!("this release has no `{name}`"));
+        }
         if let Some(later) = self.scope.definitions.get(name) {
             let problem = problem.also(self.module.definitions[later[0]].name, "declared here");
             return problem.help("a `let` is visible only after its declaration, and cannot use itself");
@@ -153,7 +173,8 @@ impl<'a> Elaborator<'a> {
         let bound = self.scope.bindings.iter().map(|(name, _)| *name);
         let defined =
             self.scope.definitions.keys().copied().filter(|name| self.scope.definition(name).is_some());
-        let declared = self.topology.names.keys().map(String::as_str);
+        let attributes = self.scope.attributes.iter().flat_map(|link| link.values.keys()).map(|name| &**name);
+        let declared = self.topology.names.keys().map(String::as_str).chain(attributes);
         let fields = Field::ALL.iter().filter(|&&field| field != Field::Tag).map(|field| field.name());
         let builtin = fields.chain(CONSTANTS).chain(FUNCTIONS).chain(["tcpSrcPort", "tcpDstPort"]);
         problem

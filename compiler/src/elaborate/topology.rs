@@ -7,7 +7,8 @@ use super::{Core, Elaborator, mistyped};
 use crate::error::{ErrorKind, Problem, Result};
 use crate::load::DeclaredTopology;
 use crate::syntax::ast::{ExprId, ExprKind, TopologyItem};
-use crate::term::{Pred, Term};
+use crate::term::{Pred, Term, TermId};
+use crate::topology::added_by;
 use crate::{Field, Options, SwitchId};
 
 /// A test on a wider range of switches than this says "any of them" rather than naming them.
@@ -17,8 +18,14 @@ impl Elaborator<'_> {
     pub fn declare_topology(&mut self, declared: &DeclaredTopology) -> Result<()> {
         let items = match declared {
             DeclaredTopology::Inline(items) => items,
-            DeclaredTopology::Read(topology) => {
-                self.topology.clone_from(topology);
+            DeclaredTopology::Read(graph, block) => {
+                self.topology.clone_from(&graph.0);
+                let Some(block) = *block else { return Ok(()) };
+                for link in &graph.1 {
+                    let (term, span) =
+                        (self.link_block(block, Some(link.attributes.clone()))?, self.span(block));
+                    link.ends.iter().try_for_each(|&from| self.topology.set_block(from, term, span))?;
+                }
                 return Ok(());
             }
         };
@@ -39,8 +46,8 @@ impl Elaborator<'_> {
             }
         }
         for item in items {
-            if let TopologyItem::Link { from, to, is_two_way } = *item {
-                self.declare_link(from, to, is_two_way)?;
+            if let TopologyItem::Link { from, to, is_two_way, block } = *item {
+                self.declare_link(from, to, is_two_way, block)?;
             }
         }
         Ok(())
@@ -76,18 +83,34 @@ impl Elaborator<'_> {
         Ok(())
     }
 
-    fn declare_link(&mut self, from: ExprId, to: ExprId, is_two_way: bool) -> Result<()> {
+    fn declare_link(
+        &mut self,
+        from: ExprId,
+        to: ExprId,
+        is_two_way: bool,
+        block: Option<ExprId>,
+    ) -> Result<()> {
         let (from_span, to_span) = (self.span(from), self.span(to));
         let span = from_span.to(to_span);
         match (self.evaluate(from)?, self.evaluate(to)?) {
-            (Value::Location(a), Value::Location(b)) if is_two_way => {
-                self.topology.join((a, from_span), (b, to_span))
+            (Value::Location(a), Value::Location(b)) => {
+                let place = block.map_or(span, |block| self.span(block));
+                let term = block.map_or(Ok(TermId::ID), |block| self.link_block(block, None))?;
+                if is_two_way {
+                    self.topology.join((a, from_span), (b, to_span))?;
+                    self.topology.set_block(b, term, place)?;
+                } else {
+                    self.topology.join_one_way(a, b, span)?;
+                }
+                self.topology.set_block(a, term, place)
             }
-            (Value::Location(a), Value::Location(b)) => self.topology.join_one_way(a, b, span),
             (Value::Scalar(Scalar::Host(host)), Value::Location(at))
             | (Value::Location(at), Value::Scalar(Scalar::Host(host))) => {
                 if !is_two_way {
                     return Err(mistyped(span, "a host's link goes both ways").help("write `--`"));
+                }
+                if let Some(block) = block {
+                    return Err(mistyped(self.span(block), "only a link between switches can have a block"));
                 }
                 self.topology.attach(host, at, span)
             }
@@ -114,8 +137,17 @@ impl Core {
                 Term::Assign(field, ..) if !field.is_assignable() => {
                     return Err(refused(ErrorKind::Type, format!("a switch cannot assign `{field}`")));
                 }
-                Term::Route(_) if self.topology.hosts.is_empty() => {
+                Term::Route(..) if self.topology.hosts.is_empty() => {
                     return Err(refused(ErrorKind::Topology, "`route` needs a topology with hosts".into()));
+                }
+                Term::Route(Some(counter), _) => {
+                    let mut blocks = self.topology.blocks.values();
+                    if let Some(&(_, span)) =
+                        blocks.find(|(block, _)| added_by(*block, counter, &self.terms).is_none())
+                    {
+                        let message = "`route` needs each link to add a constant to this variable".to_owned();
+                        return Err(refused(ErrorKind::Type, message).also(span, "this does something else"));
+                    }
                 }
                 _ => {}
             }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::{Elaborator, mistyped};
+use crate::amount::AmountId;
 use crate::error::{Problem, Result};
 use crate::field::Notation;
 use crate::source::Span;
@@ -26,6 +27,8 @@ pub(super) enum Value {
     Text(Rc<str>),
     Field(Field),
     Local(Local),
+    /// A packet variable, or an expression over such variables.
+    Amount(AmountId),
     Location(Location),
 }
 
@@ -95,6 +98,7 @@ impl Value {
             Self::Text(_) => "a string",
             Self::Field(_) => "a field",
             Self::Local(_) => "a local variable",
+            Self::Amount(_) => "a value that differs from packet to packet",
             Self::Location(_) => "a location",
         };
         let problem = mistyped(span, format!("expected {wanted}, found {found}"));
@@ -116,16 +120,6 @@ impl Elaborator<'_> {
         }
     }
 
-    pub fn number(&mut self, expr: ExprId) -> Result<u128> {
-        match self.evaluate(expr)? {
-            Value::Scalar(Scalar::Literal(Literal {
-                notation: Notation::Decimal | Notation::Hex,
-                value,
-            })) => Ok(value),
-            other => Err(other.mismatch("a number", self.span(expr))),
-        }
-    }
-
     pub fn field_value(&mut self, field: Field, expr: ExprId) -> Result<u128> {
         let scalar = self.scalar(expr)?;
         self.fit(field, scalar, self.span(expr))
@@ -142,12 +136,8 @@ impl Elaborator<'_> {
     pub fn fit(&self, field: Field, scalar: Scalar, span: Span) -> Result<u128> {
         match (scalar, field.notation()) {
             (Scalar::Literal(Literal { notation: Notation::Decimal | Notation::Hex, value }), _) => {
-                let greatest = match field {
-                    Field::Port => u32::MAX.into(),
-                    Field::VlanId if value != Field::NO_VLAN => 0xfff,
-                    _ => field.all_ones(),
-                };
-                if value > greatest {
+                let greatest = field.greatest_number();
+                if value > greatest && (field, value) != (Field::VlanId, Field::NO_VLAN) {
                     return Err(mistyped(
                         span,
                         format!("{value} is too wide for `{field}`, which goes up to {greatest}"),

@@ -4,6 +4,7 @@
 use std::ops::Index;
 
 use super::Literal;
+use crate::amount::Operator;
 use crate::source::Span;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,15 +69,18 @@ pub(crate) enum Binary {
     /// `address/prefix` or `value/mask`
     Mask,
     Range,
-    Arithmetic(Arithmetic),
+    Arithmetic(Operator),
+    /// `+=` and `-=`.
+    Update(Operator),
+    Compare(Comparison),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Arithmetic {
-    Add,
-    Subtract,
-    Multiply,
-    Divide,
+pub(crate) enum Comparison {
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,20 +111,23 @@ pub(crate) struct Definition {
     pub name: Span,
     /// `None` for a constant.
     pub parameters: Option<Vec<Span>>,
+    /// Whether it declares a packet variable, of which `body` is the first value.
+    pub is_variable: bool,
     pub body: ExprId,
 }
 
 #[derive(Debug)]
 pub(crate) enum TopologySource {
     Inline(Vec<TopologyItem>),
-    File(String),
+    /// A graph file, and the block for each of its links.
+    File(String, Option<ExprId>),
 }
 
 #[derive(Debug)]
 pub(crate) enum TopologyItem {
     Switch { name: ExprId, id: Option<ExprId>, ports: Option<ExprId> },
     Host { name: Span, ip: Option<ExprId>, mac: Option<ExprId> },
-    Link { from: ExprId, to: ExprId, is_two_way: bool },
+    Link { from: ExprId, to: ExprId, is_two_way: bool, block: Option<ExprId> },
 }
 
 /// The expressions of every file.

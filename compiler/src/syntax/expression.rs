@@ -1,8 +1,9 @@
 //! The grammar of policies, predicates and values, from the loosest operator to the tightest.
 
-use super::ast::{Arithmetic, Binary, ExprId, ExprKind, List, Row, Unary};
+use super::ast::{Binary, Comparison, ExprId, ExprKind, List, Row, Unary};
 use super::lexer::TokenKind;
 use super::parser::{Parser, RESERVED};
+use crate::amount::Operator;
 use crate::error::Result;
 
 type Level<'a> = fn(&mut Parser<'a>) -> Result<ExprId>;
@@ -137,6 +138,12 @@ impl<'a> Parser<'a> {
             "!=" => Binary::NotEqual,
             ":=" => Binary::Assign,
             "=>" => Binary::Link,
+            "+=" => Binary::Update(Operator::Add),
+            "-=" => Binary::Update(Operator::Subtract),
+            "<" => Binary::Compare(Comparison::Less),
+            "<=" => Binary::Compare(Comparison::AtMost),
+            ">" => Binary::Compare(Comparison::Greater),
+            ">=" => Binary::Compare(Comparison::AtLeast),
             _ => return Ok(left),
         };
         if self.advance()?.text == "=" && self.token.text == "=" {
@@ -181,22 +188,25 @@ impl<'a> Parser<'a> {
     }
 
     fn name_or_call(&mut self) -> Result<ExprKind> {
-        let name = self.advance()?.span;
+        let super::lexer::Token { text, span: name, .. } = self.advance()?;
         if !self.accept("(")? {
             return Ok(ExprKind::Name);
         }
-        let mut parts = self.separated(")", Self::expression)?;
+        let is_numeric = matches!(text, "min" | "max" | "default");
+        let argument: Level<'a> =
+            if is_numeric { |parser| parser.nested(Self::sum) } else { Self::expression };
+        let mut parts = self.separated(")", argument)?;
         parts.insert(0, self.ast.add(ExprKind::Name, name));
         Ok(ExprKind::Call(parts.into()))
     }
 
     fn sum(&mut self) -> Result<ExprId> {
-        self.arithmetic([("+", Arithmetic::Add), ("-", Arithmetic::Subtract)], |parser| {
-            parser.arithmetic([("*", Arithmetic::Multiply), ("/", Arithmetic::Divide)], Self::atom)
+        self.arithmetic([("+", Operator::Add), ("-", Operator::Subtract)], |parser| {
+            parser.arithmetic([("*", Operator::Multiply), ("/", Operator::Divide)], Self::atom)
         })
     }
 
-    fn arithmetic(&mut self, operators: [(&str, Arithmetic); 2], operand: Level<'a>) -> Result<ExprId> {
+    fn arithmetic(&mut self, operators: [(&str, Operator); 2], operand: Level<'a>) -> Result<ExprId> {
         let start = self.token.span;
         let mut left = operand(self)?;
         while let Some(&(_, operator)) = operators.iter().find(|(text, _)| *text == self.token.text) {

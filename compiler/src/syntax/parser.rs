@@ -11,7 +11,7 @@ use crate::source::{SourceFile, Span};
 pub(super) const RESERVED: [&str; 14] =
     ["if", "then", "else", "while", "do", "begin", "end", "for", "in", "let", "not", "and", "or", "filter"];
 
-const DECLARATIONS: [&str; 4] = ["import", "topology", "let", "policy"];
+const DECLARATIONS: [&str; 5] = ["import", "topology", "let", "packet", "policy"];
 
 pub(crate) fn parse_file(file: &SourceFile, ast: &mut Ast, limits: &Limits) -> Result<Vec<Declaration>> {
     let mut parser = Parser::new(file, ast, limits)?;
@@ -148,6 +148,22 @@ impl<'a> Parser<'a> {
                 self.advance()?;
                 self.definition().map(Declaration::Let)
             }
+            "packet" if next.text == "var" => {
+                self.advance()?;
+                self.advance()?;
+                let name = self.name()?;
+                self.expect("=")?;
+                Ok(Declaration::Let(Definition {
+                    name,
+                    parameters: None,
+                    is_variable: true,
+                    body: self.value()?,
+                }))
+            }
+            "switch" | "network" if next.text == "var" => {
+                let message = format!("this release has no `{} var`, only `packet var`", self.token.text);
+                Err(Problem::new(ErrorKind::Syntax, message).at(start.to(next.span)))
+            }
             "policy" => {
                 self.advance()?;
                 self.expression().map(Declaration::Policy)
@@ -182,6 +198,6 @@ impl<'a> Parser<'a> {
         let name = self.name()?;
         let parameters = if self.accept("(")? { Some(self.separated(")", Self::name)?) } else { None };
         self.expect("=")?;
-        Ok(Definition { name, parameters, body: self.expression()? })
+        Ok(Definition { name, parameters, is_variable: false, body: self.expression()? })
     }
 }

@@ -7,7 +7,7 @@ use crate::error::Result;
 impl Parser<'_> {
     pub fn topology(&mut self) -> Result<TopologySource> {
         if !self.accept("{")? {
-            return self.text("`{` or a file name in quotes").map(TopologySource::File);
+            return Ok(TopologySource::File(self.text("`{` or a file name in quotes")?, self.block()?));
         }
         let mut items = Vec::new();
         while !self.accept("}")? {
@@ -32,11 +32,19 @@ impl Parser<'_> {
             if !is_two_way && !self.accept("->")? {
                 return Err(self.expected("`--` or `->`", &[]));
             }
-            Ok(TopologyItem::Link { from, to: self.value()?, is_two_way })
+            Ok(TopologyItem::Link { from, to: self.value()?, is_two_way, block: self.block()? })
         } else {
             let words = ["switch", "host", "link", "ports", "ip", "mac", "id"];
             Err(self.expected("`switch`, `host`, `link` or `}`", &words))
         }
+    }
+
+    fn block(&mut self) -> Result<Option<ExprId>> {
+        if !self.accept("{")? || self.accept("}")? {
+            return Ok(None);
+        }
+        let block = self.expression()?;
+        self.expect("}").map(|()| Some(block))
     }
 
     /// The values after these words, which may come in any order, each at most once.

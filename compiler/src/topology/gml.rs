@@ -40,7 +40,11 @@ fn add_item(graph: &mut Graph, kind: &str, span: Span, attributes: &[(&str, &str
         |name: &str| find(name).ok_or_else(|| malformed(span, format!("this `{kind}` has no `{name}`")));
     match kind {
         "node" => graph.nodes.push(Node { id: required("id")?, label: find("label"), span }),
-        "edge" => graph.edges.push(Edge { ends: [required("source")?, required("target")?], span }),
+        "edge" => {
+            let others = attributes.iter().filter(|(key, _)| !matches!(*key, "source" | "target"));
+            let attributes = others.map(|&(key, value)| (key.to_owned(), value.to_owned())).collect();
+            graph.edges.push(Edge { ends: [required("source")?, required("target")?], attributes, span });
+        }
         _ => {}
     }
     Ok(())

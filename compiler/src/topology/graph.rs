@@ -1,6 +1,7 @@
 //! Turns the nodes and edges of a graph file into a topology.
 
 use std::net::Ipv4Addr;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
@@ -28,7 +29,31 @@ pub(super) struct Node {
 #[derive(Debug)]
 pub(super) struct Edge {
     pub ends: [String; 2],
+    /// Its other keys, with their values as written.
+    pub attributes: Vec<(String, String)>,
     pub span: Span,
+}
+
+/// A link of a graph file.
+#[derive(Debug)]
+pub(crate) struct GraphLink {
+    pub ends: [Location; 2],
+    pub attributes: Attributes,
+}
+
+/// Each attribute that any link of the file has, with this link's value if that is a number.
+#[derive(Clone, Debug)]
+pub(crate) struct Attributes {
+    pub values: FxHashMap<Rc<str>, Option<u64>>,
+    pub span: Span,
+}
+
+/// A number that is not negative, rounded.
+fn natural(text: &str) -> Option<u64> {
+    let rounded = || {
+        text.trim().parse::<f64>().ok().filter(|number| *number >= 0.0).map(|number| number.round() as u64)
+    };
+    text.trim().parse().ok().or_else(rounded)
 }
 
 pub(super) fn malformed(span: Span, message: impl Into<String>) -> Problem {
@@ -37,7 +62,7 @@ pub(super) fn malformed(span: Span, message: impl Into<String>) -> Problem {
 
 impl Topology {
     /// Reads GraphML or GML, whichever the content is.
-    pub fn from_graph_file(file: &SourceFile) -> Result<Self> {
+    pub fn from_graph_file(file: &SourceFile) -> Result<(Self, Vec<GraphLink>)> {
         let is_xml = file.text.trim_start().starts_with('<');
         let graph = if is_xml { graphml::read(file)? } else { gml::read(file)? };
         if graph.nodes.is_empty() {
@@ -69,10 +94,19 @@ impl Topology {
                 places[edge][side] = Location::new(node as u64 + 1, port);
             }
         }
+        let names = graph.edges.iter().flat_map(|edge| &edge.attributes).filter(|(name, _)| name != "id");
+        let unset: FxHashMap<Rc<str>, Option<u64>> =
+            names.map(|(name, _)| (name.as_str().into(), None)).collect();
+        let mut links = Vec::new();
         for ([a, b], edge) in places.into_iter().zip(&graph.edges) {
             topology.join((a, edge.span), (b, edge.span))?;
+            let mut values = unset.clone();
+            for (name, text) in &edge.attributes {
+                values.get_mut(name.as_str()).into_iter().for_each(|value| *value = natural(text));
+            }
+            links.push(GraphLink { ends: [a, b], attributes: Attributes { values, span: edge.span } });
         }
-        Ok(topology)
+        Ok((topology, links))
     }
 
     fn add_node(&mut self, number: u32, node: &Node) -> Result<()> {

@@ -32,6 +32,10 @@ pub(super) fn read(file: &SourceFile) -> Result<Graph> {
         .children()
         .find(|key| key.attribute("attr.name") == Some("label") && key.attribute("for") == Some("node"))
         .and_then(|key| key.attribute("id"));
+    let is_for_edges = |key: &Element<'_, '_>| {
+        key.has_tag_name("key") && matches!(key.attribute("for"), None | Some("edge" | "all"))
+    };
+    let edge_keys: Vec<_> = root.children().filter(is_for_edges).collect();
     let mut graph = Graph::default();
     for element in root.descendants() {
         match element.tag_name().name() {
@@ -43,7 +47,14 @@ pub(super) fn read(file: &SourceFile) -> Result<Graph> {
             }
             "edge" => {
                 let ends = [required(element, "source")?, required(element, "target")?];
-                graph.edges.push(Edge { ends, span: span(element) });
+                let attributes = edge_keys.iter().filter_map(|key| {
+                    let own = element.children().find(|data| {
+                        data.has_tag_name("data") && data.attribute("key") == key.attribute("id")
+                    });
+                    let value = own.or_else(|| key.children().find(|child| child.has_tag_name("default")))?;
+                    Some((key.attribute("attr.name")?.to_owned(), value.text()?.to_owned()))
+                });
+                graph.edges.push(Edge { ends, attributes: attributes.collect(), span: span(element) });
             }
             "hyperedge" => {
                 return Err(malformed(span(element), "a link has two ends, so it cannot be a hyperedge"));

@@ -10,11 +10,13 @@ use std::net::Ipv4Addr;
 
 use rustc_hash::FxHashMap;
 
-pub(crate) use routes::Routes;
+pub(crate) use graph::{Attributes, GraphLink};
+pub(crate) use routes::{Routes, added_by};
 
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::Span;
 use crate::tables::Host;
+use crate::term::TermId;
 use crate::{Location, Options, PortNo, SwitchId};
 
 /// The first host's default MAC address is this plus one.
@@ -55,6 +57,8 @@ pub(crate) struct Topology {
     pub hosts: Vec<Host>,
     /// For each port where links start, the ports where they end.
     pub links: BTreeMap<Location, BTreeSet<Location>>,
+    /// What runs on each frame that a declared link takes from a port, and where it was written.
+    pub blocks: BTreeMap<Location, (TermId, Span)>,
     pub names: FxHashMap<String, Named>,
     /// Whether no topology was declared, so that the policy may run on other switches too.
     pub is_open: bool,
@@ -128,6 +132,21 @@ impl Topology {
         }
         self.links.entry(from).or_default().insert(to);
         Ok(())
+    }
+
+    /// Gives the link that starts at a port its block.
+    pub fn set_block(&mut self, from: Location, block: TermId, span: Span) -> Result<()> {
+        match self.blocks.insert(from, (block, span)) {
+            Some((other, first)) if block != other => {
+                let message = "these links carry one and the same frame, so they need the same block";
+                Err(repeated(message.to_owned(), span, first))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn block(&self, from: Location) -> TermId {
+        self.blocks.get(&from).map_or(TermId::ID, |&(block, _)| block)
     }
 
     /// The ports of a switch where links start.

@@ -1,0 +1,118 @@
+//! Natural numbers that saturate, and the expressions over packet variables that give them.
+
+use crate::term::LocalId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct AmountId(pub u32);
+
+/// A packet variable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Counter {
+    pub id: LocalId,
+    /// What it holds until it is assigned.
+    pub initial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Amount {
+    Constant(u64),
+    Variable(Counter),
+    /// In a product at least one side is a constant, and in a quotient the divisor is.
+    Apply(Operator, AmountId, AmountId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Operator {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Min,
+    Max,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Order {
+    Equal,
+    Less,
+}
+
+impl Operator {
+    /// Works on any width up to 128 bits, whose greatest value is `limit`. Division rounds down.
+    pub fn apply(self, left: u128, right: u128, limit: u128) -> u128 {
+        limit.min(match self {
+            Self::Add => left.saturating_add(right),
+            Self::Subtract => left.saturating_sub(right),
+            Self::Multiply => left.saturating_mul(right),
+            Self::Divide => left.checked_div(right).unwrap_or(limit),
+            Self::Min => left.min(right),
+            Self::Max => left.max(right),
+        })
+    }
+}
+
+impl Order {
+    pub fn holds(self, left: u64, right: u64) -> bool {
+        if self == Self::Equal { left == right } else { left < right }
+    }
+}
+
+/// Every expression of a program. Parts come before the whole.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Amounts(crate::term::Interner<Amount>);
+
+impl Amounts {
+    pub fn add(&mut self, amount: Amount) -> AmountId {
+        let folded = match amount {
+            Amount::Apply(operator, left, right) => match (self[left], self[right]) {
+                (Amount::Constant(left), Amount::Constant(right)) => {
+                    Amount::Constant(operator.apply(left.into(), right.into(), u64::MAX.into()) as u64)
+                }
+                _ => amount,
+            },
+            _ => amount,
+        };
+        AmountId(self.0.insert_full(folded).0 as u32)
+    }
+
+    pub fn constant(&self, id: AmountId) -> Option<u64> {
+        if let Amount::Constant(value) = self[id] { Some(value) } else { None }
+    }
+
+    /// The expression and all its parts, each once, parts first.
+    pub fn parts(&self, id: AmountId) -> Vec<AmountId> {
+        let (mut pending, mut parts) = (std::collections::BTreeSet::from([id]), Vec::new());
+        while let Some(part) = pending.pop_last() {
+            if let Amount::Apply(_, left, right) = self[part] {
+                pending.extend([left, right]);
+            }
+            parts.push(part);
+        }
+        parts.reverse();
+        parts
+    }
+
+    /// The value of an expression, given the variables that have been assigned.
+    pub fn value(&self, id: AmountId, assigned: impl Fn(LocalId) -> Option<u128>) -> u64 {
+        let (parts, mut values) = (self.parts(id), Vec::<u128>::new());
+        for &part in &parts {
+            let value_of = |part: AmountId| values[parts.partition_point(|&other| other < part)];
+            values.push(match self[part] {
+                Amount::Constant(value) => value.into(),
+                Amount::Variable(counter) => assigned(counter.id).unwrap_or(counter.initial.into()),
+                Amount::Apply(operator, left, right) => {
+                    operator.apply(value_of(left), value_of(right), u64::MAX.into())
+                }
+            });
+        }
+        values.pop().unwrap_or(0) as u64
+    }
+}
+
+impl std::ops::Index<AmountId> for Amounts {
+    type Output = Amount;
+
+    fn index(&self, id: AmountId) -> &Amount {
+        &self.0[id.0 as usize]
+    }
+}
