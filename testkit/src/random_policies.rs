@@ -20,16 +20,25 @@ pub struct Grammar {
     pub has_sinks: bool,
     /// Whether there are temporal operators, `dup` and slices.
     pub has_past: bool,
+    /// Whether there are packet variables, and blocks on links. Only networks have them.
+    pub has_variables: bool,
 }
 
 impl Grammar {
     /// All that a policy for one switch can use.
     pub fn stateless() -> Self {
         let fields = Field::ALL.iter().copied().filter(|field| field.is_optional()).collect();
-        Self { fields, has_masks: true, has_locals: true, has_sinks: true, has_past: false }
+        Self {
+            fields,
+            has_masks: true,
+            has_locals: true,
+            has_sinks: true,
+            has_past: false,
+            has_variables: false,
+        }
     }
 
-    /// The whole language.
+    /// The same, and what a packet knows of its past.
     pub fn temporal() -> Self {
         Self { has_past: true, ..Self::stateless() }
     }
@@ -113,7 +122,12 @@ impl<'a> Writer<'a> {
     }
 
     fn topology(&mut self) -> String {
-        let mut text = "topology {\n".to_owned();
+        let variables = if self.grammar.has_variables {
+            "packet var cost = 0\npacket var rate = max\npacket var left = 3\n"
+        } else {
+            ""
+        };
+        let mut text = format!("{variables}topology {{\n");
         for (switch, address) in (1..=self.switches).zip(pool(Field::Ip4Dst)) {
             let address = Field::Ip4Dst.show(*address);
             let _ = writeln!(text, "  host h{switch} ip {address}\n  link h{switch} -- {switch}@1");
@@ -127,7 +141,7 @@ impl<'a> Writer<'a> {
             let near = new_port(switch.min(self.switches));
             let far = new_port(self.rng.u64(1..switch));
             if self.rng.u8(..6) > 0 {
-                let _ = writeln!(text, "  link {near} -- {far}");
+                let _ = writeln!(text, "  link {near} -- {far}{}", self.block());
                 self.links.extend([(near, far), (far, near)]);
                 continue;
             }
@@ -138,6 +152,42 @@ impl<'a> Writer<'a> {
             }
         }
         text + "}\n"
+    }
+
+    fn block(&mut self) -> String {
+        if !self.grammar.has_variables {
+            return String::new();
+        }
+        let more = match self.rng.u8(..4) {
+            0 => self.comparison(),
+            1 => "left -= 1".to_owned(),
+            _ => format!("rate := min(rate, {})", self.rng.u8(..6)),
+        };
+        format!(" {{ cost += {}; {more} }}", self.rng.u8(..4))
+    }
+
+    /// Only `left` is ever subtracted from or compared with another, and it stays small, so states are few.
+    fn comparison(&mut self) -> String {
+        let (variable, operator) = (
+            pick(self.rng, &["cost", "cost", "rate", "left"]),
+            pick(self.rng, &["=", "!=", "<", "<=", ">", ">="]),
+        );
+        match variable {
+            "left" if self.rng.bool() => format!("left {operator} (4 - left)"),
+            _ => format!("{variable} {operator} {}", self.rng.u8(..7)),
+        }
+    }
+
+    /// None of these can go on making new values under a `*`.
+    fn computation(&mut self) -> String {
+        let choices = [
+            "left -= 1",
+            "left := min(cost / 2, 3)",
+            "rate := max(left, 1)",
+            "cost := (left * 2 + 1)",
+            "left := (3 - min(rate, 9))",
+        ];
+        pick(self.rng, &choices).to_owned()
     }
 
     fn entries(&self) -> Vec<Location> {
@@ -152,6 +202,11 @@ impl<'a> Writer<'a> {
             "(if ip4Dst in {{{}}} then route else (ip4Dst := h{otherwise}; route))",
             known.join(", ")
         );
+        let routed = if self.grammar.has_variables && self.rng.bool() {
+            routed.replace("route", "route(cost)")
+        } else {
+            routed
+        };
         match self.rng.u8(..8) {
             0 => "flood".to_owned(),
             1 | 2 if self.grammar.has_past => {
@@ -207,6 +262,9 @@ impl<'a> Writer<'a> {
     }
 
     fn change(&mut self) -> String {
+        if self.grammar.has_variables && self.rng.bool() {
+            return self.computation();
+        }
         let field = pick(self.rng, &self.fields);
         if field.is_assignable() { format!("{field} := {}", self.value(field)) } else { "id".to_owned() }
     }
@@ -282,6 +340,9 @@ impl<'a> Writer<'a> {
     }
 
     fn test(&mut self) -> String {
+        if self.grammar.has_variables && self.rng.bool() {
+            return self.comparison();
+        }
         let operator = pick(self.rng, &["=", "=", "!="]);
         let local = self.rng.usize(..self.locals.len().max(1));
         match (self.rng.u8(..12), self.locals.get(local).copied()) {

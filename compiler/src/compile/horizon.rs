@@ -69,6 +69,10 @@ impl Horizons {
                         (Operator::Subtract | Operator::Divide, None) => {
                             (UNBOUNDED, amounts.constant(left).unwrap_or(UNBOUNDED))
                         }
+                        (Operator::Min, cap) => {
+                            let needed = needed.min(cap.or(amounts.constant(left)).unwrap_or(UNBOUNDED));
+                            (needed, needed)
+                        }
                         _ => (needed, needed),
                     };
                     for (operand, needed) in [(left, of_left), (right, of_right)] {

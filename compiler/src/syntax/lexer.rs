@@ -137,6 +137,7 @@ impl<'a> Lexer<'a> {
             '&' => problem.help("write `and`"),
             '|' => problem.help("write `or` between predicates, and `+` between policies"),
             '!' | '~' => problem.help("write `not`"),
+            '\u{1b}' => problem.help("this starts a terminal's colour code; copy the text without colours"),
             '\0' => problem.help("this does not look like a text file"),
             _ => problem,
         }

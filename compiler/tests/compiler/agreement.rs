@@ -135,3 +135,12 @@ fn policies_with_links() {
     });
     assert!(coverage.crossed_tagged_link * 40 > coverage.frames, "{coverage:?}");
 }
+
+#[test]
+fn networks_with_packet_variables() {
+    let coverage = check(600, |rng| {
+        let grammar = Grammar { has_variables: true, has_past: rng.bool(), ..Grammar::stateless() };
+        if rng.bool() { random_network(rng, &grammar) } else { random_paths(rng, &grammar) }
+    });
+    assert!(coverage.crossed_tagged_link * 40 > coverage.frames, "{coverage:?}");
+}

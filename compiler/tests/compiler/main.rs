@@ -11,6 +11,7 @@ mod stored_tables;
 mod tags;
 mod temporal;
 mod topology;
+mod variables;
 
 use tagline_compiler::tables::{Destination, Network};
 use tagline_compiler::{Field, Location, Options, Packet, Program};

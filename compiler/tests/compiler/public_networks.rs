@@ -5,7 +5,7 @@ use std::path::Path;
 
 use tagline_compiler::tables::{Destination, Network};
 use tagline_compiler::{Field, Location, Options, Program};
-use tagline_testkit::{Frame, shared};
+use tagline_testkit::{Frame, multiplies, shared};
 
 use crate::Compiled;
 
@@ -41,14 +41,15 @@ fn agree_on_routed_addresses(compiled: &Compiled, name: &str) -> usize {
         let conditions =
             switch.tables.iter().flat_map(|table| &table.rules).flat_map(|rule| &rule.conditions);
         let routed = conditions.filter(|test| test.field == Field::Ip4Dst);
-        // Under `physical`, each arrival also sends a copy back. Following such a storm takes long, so one must do.
-        let most = if name == "physical" { usize::from(switch.id.0 == 1) * 16 } else { usize::MAX };
-        let addresses = routed.map(|test| test.pattern.fixed_bits(test.field).0 as u32).take(most);
+        let addresses = routed.map(|test| test.pattern.fixed_bits(test.field).0 as u32);
         let is_congested = name == "congested" && ["poza_rtr", "bbra_rtr"].contains(&switch.name.as_str());
         for (index, address) in [0x0909_0909].into_iter().chain(addresses).enumerate() {
             let at = Location::new(switch.id.0, 1);
             let frame = Frame::ip4([1, 1, 1, 1], address).udp(1, 2).build();
             if !(index % 16 == 0 || is_congested || (name == "simple" && switch.name == "roza_rtr")) {
+                continue;
+            }
+            if multiplies(&compiled.network, at, &frame) {
                 continue;
             }
             let (mut journey, mut fate) = (compiled.network.follow(at, &frame), interpreter.run(at, &frame));
