@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from networks import network_names
 from suites import SUITES, Bench, Round
 from tools import ROOT, SHARED, BenchError, Tagline, classbench_sets
 
@@ -73,7 +74,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(tagline, arguments.seconds, Path(scratch))
         for suite in arguments.only:
-            for name in arguments.workloads:
+            for name in network_names() if suite == "networks" else arguments.workloads:
                 for number in range(1, arguments.rounds + 1):
                     figures = SUITES[suite](bench, name)
                     shown = ", ".join(f"{column} {value:.2f}" for column, value in figures.items())

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from networks import network_policy
 from tools import Tagline, Workload, dpdk_acl_mpps, ovs_dpdk_mpps
 
 MANY_FLOWS = 100_000
@@ -48,6 +49,12 @@ def compiling(bench: Bench, name: str) -> Round:
     return {"seconds": seconds, "peak MB": megabytes}
 
 
+def networks(bench: Bench, name: str) -> Round:
+    """From a whole network's policy to its tables, as JSON"""
+    seconds, megabytes, rules = bench.tagline.tables_cost(network_policy(name, bench.scratch), bench.scratch)
+    return {"seconds": seconds, "peak MB": megabytes, "rules": rules}
+
+
 def threads(bench: Bench, name: str) -> Round:
     """Mpps on two cores: one process of two threads, and two processes of one"""
     workload = bench.workload(name)
@@ -57,4 +64,9 @@ def threads(bench: Bench, name: str) -> Round:
     return {"two threads": together, "two processes": apart, "ratio": together / apart}
 
 
-SUITES: dict[str, Callable[[Bench, str], Round]] = {"rate": rate, "compile": compiling, "threads": threads}
+SUITES: dict[str, Callable[[Bench, str], Round]] = {
+    "rate": rate,
+    "compile": compiling,
+    "networks": networks,
+    "threads": threads,
+}

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,12 @@ class Tagline:
         run("/usr/bin/time", "-f", "%e %M", "-o", usage, self.binary, "replay", workload.folder / "policy.kat", empty)
         seconds, kibibytes = usage.read_text().split()
         return float(seconds), int(kibibytes) * 1024 / 1e6
+
+    def tables_cost(self, policy: Path, scratch: Path) -> tuple[float, float, int]:
+        """The seconds and peak megabytes of `tagline compile`, and the number of rules."""
+        usage, began = scratch / "usage", time.perf_counter()
+        tables = run("/usr/bin/time", "-f", "%M", "-o", usage, self.binary, "compile", policy, "--format", "json")
+        return time.perf_counter() - began, int(usage.read_text()) * 1024 / 1e6, int(json.loads(tables)["rules"])
 
 
 def peer_rate(script: str, *arguments: object) -> float:
