@@ -85,13 +85,9 @@ fn lower_all(program: &Program, network: &Network, profile: &Profile) -> Result<
     };
     let lowered = network.switches.iter().map(lower_one).collect::<Result<Vec<_>, _>>()?;
     let exceptions: BTreeSet<_> = lowered.iter().flat_map(|flows| &flows.exceptions).collect();
-    if !exceptions.is_empty() {
-        output::note(format_args!(
-            "note: the profile {} is exact for this policy, except that:",
-            profile.name
-        ));
-        exceptions.iter().for_each(|exception| output::note(format_args!("  - {exception}")));
-    }
+    let but = if exceptions.is_empty() { "" } else { ", except that:" };
+    output::note(format_args!("note: the profile {} is exact for this policy{but}", profile.name));
+    exceptions.iter().for_each(|exception| output::note(format_args!("  - {exception}")));
     let settings: BTreeSet<_> = lowered.iter().flat_map(|flows| &flows.settings).collect();
     settings.iter().for_each(|setting| output::note(format_args!("note: {setting}")));
     Ok(lowered)

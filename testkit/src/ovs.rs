@@ -165,28 +165,16 @@ impl Ovs {
 
     /// Makes frames arrive at a dummy port, and waits until its bridge has handled them.
     pub fn inject(&self, bridge: &str, port: u32, frames: &[Vec<u8>]) {
-        let name = format!("{bridge}-{port}");
-        let mut expected = self.received(&name);
         for burst in frames.chunks(BURST) {
-            let mut line = format!("netdev-dummy/receive {name}");
+            let mut line = format!("netdev-dummy/receive {bridge}-{port}");
             for frame in burst {
                 line.push(' ');
-                line.extend(frame.iter().map(|byte| format!("{byte:02x}")));
+                frame.iter().for_each(|byte| write!(line, "{byte:02x}").unwrap());
             }
             self.appctl(&line);
-            expected += burst.len();
-            // One thread both forwards and answers, so a frame that is counted has been handled.
-            eventually(|| (self.received(&name) >= expected).then_some(())).expect("the frames arrive");
+            // One loop forwards a burst from each port, and then accepts connections such as this call's.
+            self.appctl("version");
         }
-    }
-
-    fn received(&self, interface: &str) -> usize {
-        let report = self.appctl("dpctl/show -s");
-        let after = report
-            .split_once(&format!(": {interface} "))
-            .and_then(|(_, rest)| rest.split_once("RX packets:"));
-        let count = after.and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
-        count.unwrap_or_else(|| panic!("no count for {interface} in {report}"))
     }
 
     /// The frames that a dummy port has sent since the last call.

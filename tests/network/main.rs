@@ -5,6 +5,7 @@ mod commands;
 mod counting;
 mod examples;
 mod loops;
+mod profiles;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]
 mod sandbox;

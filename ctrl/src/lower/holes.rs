@@ -2,13 +2,16 @@
 //!
 //! There is no match for "has no ports", nor a mask with which to write "any EtherType but one". Such a test is
 //! widened until it can be said, and the packets that it then wrongly takes (its hole) are caught just before
-//! it, by a copy of what the later rows do with them.
+//! it, by a copy of what the later rows do with them. Where that copy would be large and there is a table to
+//! spare, the later rows move to that table, and the hole jumps there.
 
-use tagline_compiler::tables::{Destination, SinkId, Table};
+use std::collections::VecDeque;
+
+use tagline_compiler::tables::{Action, Destination, Next, SinkId, Table, TableId};
 use tagline_compiler::{Field, Pattern};
 
 use super::carrier::{is_always_there, lacks_masks};
-use super::row::{Row, Test, restrict};
+use super::row::{Guard, Lines, Row, Test, restrict};
 use super::{Feature, Shortfall};
 use crate::profile::Profile;
 
@@ -16,6 +19,9 @@ use crate::profile::Profile;
 const WINDOW: usize = 128;
 /// This many values are cheaper to list than to leave a hole for.
 const FEW_VALUES: u128 = 8;
+
+/// A hole may copy this many rows before it is worth a table.
+const FEW_ROWS: usize = 128;
 
 /// Inclusive bounds, ascending and apart.
 type Ranges = Vec<(u128, u128)>;
@@ -27,9 +33,52 @@ pub(super) struct Holes<'a> {
 }
 
 impl Holes<'_> {
-    /// A table's rules, as rows that never test for absence, nor for most values of a field without masks.
-    pub fn rows_of(&self, table: &Table) -> Result<Vec<Row>, Shortfall> {
-        let mut rows: Vec<Row> = table.rules.iter().filter_map(Row::new).collect();
+    /// The same pipeline with rows that never test for absence, nor for most values of a field without masks.
+    /// It has more tables only as far as there is `room`.
+    pub fn pipeline(&self, tables: &[Table], room: usize) -> Result<Vec<Vec<Row>>, Shortfall> {
+        let mut spare = room.saturating_sub(tables.len());
+        let (mut parts, mut new_ids) = (Vec::new(), Vec::new());
+        for table in tables {
+            new_ids.push(TableId(parts.len() as u32));
+            let cut = self.cut(self.merged_rows(table)?, &mut spare);
+            let last = cut.len() - 1;
+            parts.extend(cut.into_iter().enumerate().map(|(index, rows)| (rows, index < last)));
+        }
+        let has_new_tables = parts.len() > tables.len();
+        let finished = (1..).zip(parts).map(|(next, (mut rows, falls_through))| {
+            if has_new_tables {
+                rows.iter_mut().for_each(|row| renumber(row, &new_ids));
+            }
+            if falls_through {
+                let actions = [Action { assignments: Vec::new(), next: Next::Table(TableId(next)) }].into();
+                rows.push(Row { actions, ..Row::dropping(Guard::default(), Lines::default()) });
+            }
+            let mut opened = Vec::with_capacity(rows.len());
+            self.open(&rows, &mut opened).map(|()| opened)
+        });
+        finished.collect()
+    }
+
+    /// Cuts a table after each row whose hole would copy many of the rows in its part.
+    fn cut(&self, rows: Vec<Row>, spare: &mut usize) -> VecDeque<Vec<Row>> {
+        let (mut parts, mut later) = (VecDeque::new(), VecDeque::<Row>::new());
+        for row in rows.into_iter().rev() {
+            if *spare > 0
+                && row.guard.0.iter().any(|test| self.is_awkward(test))
+                && later.iter().filter(|other| !row.guard.excludes(&other.guard)).nth(FEW_ROWS).is_some()
+            {
+                *spare -= 1;
+                parts.push_front(std::mem::take(&mut later).into());
+            }
+            later.push_front(row);
+        }
+        parts.push_front(later.into());
+        parts
+    }
+
+    /// A table's rules, with those of each negation joined in one row.
+    fn merged_rows(&self, table: &Table) -> Result<Vec<Row>, Shortfall> {
+        let rows: Vec<Row> = table.rules.iter().filter_map(Row::new).collect();
         let is_open_ended = |test: &Test| {
             let reaches_the_end = |pattern: &Pattern| {
                 pattern
@@ -48,15 +97,7 @@ impl Holes<'_> {
         fields.sort_unstable();
         fields.dedup();
         self.check_ports(&rows, fields.contains(&Field::Port))?;
-        if fields.is_empty() {
-            return Ok(rows);
-        }
-        for &field in fields.iter().rev() {
-            rows = merge_siblings(rows, field);
-        }
-        let mut opened = Vec::with_capacity(rows.len());
-        self.open(&rows, &mut opened)?;
-        Ok(opened)
+        Ok(fields.into_iter().rev().fold(rows, merge_siblings))
     }
 
     /// Refuses a test for a port that cannot exist. A negation mentions the ports around the one it leaves out.
@@ -183,6 +224,17 @@ fn merge_siblings(rows: Vec<Row>, field: Field) -> Vec<Row> {
         }
     }
     merged
+}
+
+fn renumber(row: &mut Row, new_ids: &[TableId]) {
+    let renumbered = row.actions.iter().map(|action| match action.next {
+        Next::Table(old) => {
+            let new = new_ids.get(old.0 as usize).copied().unwrap_or(TableId(u32::MAX));
+            Action { next: Next::Table(new), ..action.clone() }
+        }
+        Next::Output => action.clone(),
+    });
+    row.actions = renumbered.collect();
 }
 
 fn size(ranges: &Ranges) -> u128 {

@@ -47,8 +47,7 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
     let (profile, layout) = (target.profile, target.layout);
     let max_rows = profile.rules.saturating_mul(ROWS_PER_FLOW);
     let holes = Holes { profile, sink_count: target.network.sinks.len(), max_rows };
-    let tables =
-        target.switch.tables.iter().map(|table| holes.rows_of(table)).collect::<Result<Vec<_>, _>>()?;
+    let tables = holes.pipeline(&target.switch.tables, layout.body.into())?;
     let assigns_vlan = |row: &&Row| {
         row.actions
             .iter()

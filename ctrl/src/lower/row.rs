@@ -75,6 +75,15 @@ impl Test {
         (!patterns.is_empty()).then_some(Self { field: self.field, patterns })
     }
 
+    fn excludes(&self, other: &Self) -> bool {
+        match (&self.patterns[..], &other.patterns[..]) {
+            ([Pattern::Masked { value, mask }], [Pattern::Masked { value: theirs, mask: their_mask }]) => {
+                (value ^ theirs) & mask & their_mask != 0
+            }
+            _ => false,
+        }
+    }
+
     fn contains(&self, other: &Self) -> bool {
         other
             .patterns
@@ -94,6 +103,11 @@ impl Guard {
             Ok(index) => self.0[index] = test,
             Err(index) => self.0.insert(index, test),
         }
+    }
+
+    /// A quick test that nothing passes both. It may miss some such pairs.
+    pub fn excludes(&self, other: &Self) -> bool {
+        self.0.iter().any(|mine| other.get(mine.field).is_some_and(|theirs| mine.excludes(theirs)))
     }
 
     /// What passes both, or `None` if that is plainly nothing.
@@ -139,7 +153,9 @@ impl Guard {
 /// of the rows returned, whose guards speak of the packet before the assignments.
 pub(super) fn restrict(rows: &[Row], within: &Guard, assignments: &[Assignment], lines: &Lines) -> Vec<Row> {
     let mut restricted = Vec::new();
-    for row in rows {
+    let mut unchanged = within.clone();
+    unchanged.0.retain(|test| assignments.iter().all(|assignment| assignment.field != test.field));
+    for row in rows.iter().filter(|row| !unchanged.excludes(&row.guard)) {
         let Some(before) = row.guard.before(assignments) else { continue };
         let Some(guard) = within.and(&before) else { continue };
         restricted.push(Row {
