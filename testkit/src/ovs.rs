@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use crate::netns::{Namespace, eventually};
 use crate::pcap;
 
-/// A dummy port takes in this many frames at a time.
+/// A dummy port's queue has room for this many frames, and more.
 const BURST: usize = 32;
 const PCAP_HEADER_LEN: usize = 24;
 
@@ -172,8 +172,10 @@ impl Ovs {
                 frame.iter().for_each(|byte| write!(line, "{byte:02x}").unwrap());
             }
             self.appctl(&line);
-            // One loop forwards a burst from each port, and then accepts connections such as this call's.
-            self.appctl("version");
+            // Each turn of the daemon's loop forwards one frame of a port, and then accepts new connections.
+            for _ in burst {
+                self.appctl("version");
+            }
         }
     }
 
