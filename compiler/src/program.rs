@@ -78,13 +78,13 @@ impl Program {
 
     /// A frame that fits a description such as `port = 1, ip4Dst = 10.0.0.2`, and where it arrives.
     ///
-    /// The description may use the topology's names. Unless it says otherwise, the frame is UDP over IPv4, and
+    /// The description may use the program's names for hosts, switches and single values. Unless it says otherwise, the frame is UDP over IPv4, and
     /// arrives at port 1 of the first switch.
     pub fn sample_frame(&self, description: &str) -> Result<(Location, Vec<u8>), Error> {
         let (mut sources, mut module) = (Sources::default(), Module::default());
         let described = sources.add("packet".into(), description.to_owned(), false).and_then(|file| {
             let tests = syntax::parse_expression(&file, &mut module.ast, &self.options.limits)?;
-            let values = elaborate::field_values(&tests, &module, &sources, &self.core.topology)?;
+            let values = elaborate::field_values(&tests, &module, &sources, (&self.core, &self.sources))?;
             let value_of =
                 |wanted| values.iter().find(|(field, _)| *field == wanted).map(|&(_, value)| value);
             let first_switch = self.core.topology.switches.keys().next().map_or(1, |id| id.0);

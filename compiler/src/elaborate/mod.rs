@@ -22,7 +22,7 @@ use crate::term::{Interner, Line, LocalId, Pred, PredId, Term, TermId, Terms};
 use crate::topology::Topology;
 use crate::{Field, Limits, Options};
 use names::Scope;
-use value::Value;
+use value::{Scalar, Value};
 
 /// A whole program in the core language.
 #[derive(Debug)]
@@ -34,6 +34,8 @@ pub(crate) struct Core {
     pub topology: Topology,
     pub sinks: Vec<Sink>,
     pub provenance: Provenance,
+    /// The `let`s that stand for single values, oldest first.
+    constants: Vec<(Span, Scalar)>,
 }
 
 /// Where things were written, for messages.
@@ -65,24 +67,36 @@ pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -
     };
     elaborator.scope.visible = policy.visible;
     let policy = elaborator.policy(policy.item)?;
+    let constants = elaborator.scope.scalar_constants(module);
     let Elaborator { mut terms, topology, sinks, provenance, .. } = elaborator;
     let everything = terms.union(topology.blocks.values().map(|&(block, _)| block).chain([policy]));
-    let mut core =
-        Core { terms, policy, everything, topology, sinks: sinks.into_iter().collect(), provenance };
+    let mut core = Core {
+        terms,
+        policy,
+        everything,
+        topology,
+        sinks: sinks.into_iter().collect(),
+        provenance,
+        constants,
+    };
     core.complete_topology(module.topology.is_some(), options)?;
     Ok(core)
 }
 
-/// The field values that a list of tests, such as `at(h1), ip4Dst = h2`, asks for.
+/// The field values that a list of tests, such as `at(h1), ip4Dst = h2`, asks for. It may use the names in `core`.
 pub(crate) fn field_values(
     tests: &[ExprId],
     module: &Module,
     sources: &Sources,
-    topology: &Topology,
+    (core, core_sources): (&Core, &Sources),
 ) -> Result<Vec<(Field, u128)>> {
     let options = Options::default();
     let mut elaborator = Elaborator::new(module, sources, &options);
-    elaborator.topology = topology.clone();
+    elaborator.topology = core.topology.clone();
+    elaborator
+        .scope
+        .bindings
+        .extend(core.constants.iter().map(|&(name, value)| (core_sources.text(name), Value::Scalar(value))));
     let mut values: Vec<(Field, u128)> = Vec::new();
     for &test in tests {
         let wrong = |message: String| mistyped(module.ast[test].span, message);

@@ -14,7 +14,7 @@ use crate::topology::{Attributes, Named};
 
 pub(super) struct Scope<'a> {
     /// Parameters, loop variables and local variables, innermost last.
-    bindings: Vec<(&'a str, Value)>,
+    pub bindings: Vec<(&'a str, Value)>,
     /// How many of the definitions can be seen.
     pub visible: usize,
     /// For each name, the indexes of its definitions, ascending.
@@ -37,6 +37,15 @@ impl<'a> Scope<'a> {
             definitions,
             constants: vec![None; module.definitions.len()],
         }
+    }
+
+    pub fn scalar_constants(&self, module: &Module) -> Vec<(Span, Scalar)> {
+        let each =
+            module.definitions.iter().zip(&self.constants).filter_map(|(definition, value)| match value {
+                Some(Value::Scalar(scalar)) => Some((definition.name, *scalar)),
+                _ => None,
+            });
+        each.collect()
     }
 
     fn binding(&self, name: &str) -> Option<&Value> {
@@ -163,8 +172,8 @@ impl<'a> Elaborator<'a> {
             return mistyped(span, format!("`{name}` needs its arguments, in brackets"));
         }
         let problem = Problem::new(ErrorKind::Name, format!("unknown name `{name}`")).at(span);
-        if matches!(name, "length" | "seen" | "latest") {
-            return problem.help(format!("this release has no `{name}`"));
+        if name == "length" {
+            return problem.help("this release cannot read a frame's length");
         }
         if let Some(later) = self.scope.definitions.get(name) {
             let problem = problem.also(self.module.definitions[later[0]].name, "declared here");

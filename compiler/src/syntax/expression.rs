@@ -195,7 +195,11 @@ impl<'a> Parser<'a> {
         let is_numeric = matches!(text, "min" | "max" | "default");
         let argument: Level<'a> =
             if is_numeric { |parser| parser.nested(Self::sum) } else { Self::expression };
-        let mut parts = self.separated(")", argument)?;
+        let mut parts = self.separated(")", argument).map_err(|problem| match text {
+            "seen" | "latest" => problem
+                .help(format!("this release has no `{text}`: a policy cannot ask about earlier packets")),
+            _ => problem,
+        })?;
         parts.insert(0, self.ast.add(ExprKind::Name, name));
         Ok(ExprKind::Call(parts.into()))
     }

@@ -164,6 +164,7 @@ impl<'a> Parser<'a> {
                 let message = format!("this release has no `{} var`, only `packet var`", self.token.text);
                 Err(Problem::new(ErrorKind::Syntax, message).at(start.to(next.span)))
             }
+            "check" => Err(Problem::new(ErrorKind::Syntax, "this release has no `check`").at(start)),
             "policy" => {
                 self.advance()?;
                 self.expression().map(Declaration::Policy)

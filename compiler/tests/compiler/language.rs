@@ -98,6 +98,7 @@ fn definitions_stand_for_values_predicates_and_policies() {
         (text, "ip4Src = 10.9.9.9, ip4Dst = 10.0.0.1, dstPort = 80, port = 3", "1@1"),
         (text, "ip4Src = 11.0.0.0, ip4Dst = 10.0.0.2, dstPort = 443", ""),
         ("let route = port := 4 policy route", "port = 1", "1@4"),
+        ("let www = 10.0.0.9 policy ip4Dst = 10.0.0.9; port := 2", "ip4Dst = www", "1@2"),
         ("for i in {1, 3..4} do (port = i; port := (i * 10 + 1))", "port = 3", "1@31"),
     ]);
 }
