@@ -1,6 +1,8 @@
 //! The `tagline` command line: a file per subcommand, with wiring only.
 
 mod compile;
+#[cfg(target_os = "linux")]
+mod control;
 mod failure;
 #[cfg(target_os = "linux")]
 mod lab;
@@ -34,6 +36,8 @@ enum Command {
     /// Print a policy's tables
     Compile(compile::Args),
     #[cfg(target_os = "linux")]
+    Control(control::Args),
+    #[cfg(target_os = "linux")]
     Lab(lab::Args),
     /// Run captures through the whole network
     Replay(replay::Args),
@@ -54,6 +58,8 @@ fn main() -> ExitCode {
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
         Command::Compile(args) => compile::run(args),
+        #[cfg(target_os = "linux")]
+        Command::Control(args) => control::run(args),
         #[cfg(target_os = "linux")]
         Command::Lab(args) => return lab::run(args).unwrap_or_else(fail),
         Command::Replay(args) => replay::run(args),

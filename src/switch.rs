@@ -10,16 +10,20 @@ use std::sync::Arc;
 
 use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, SwitchId};
+use tagline_ctrl::control::{Controller, Software};
 use tagline_dataplane::live::{self, Io, Options, Port, Switch, Tables};
 
 use self::control::{Control, Signals};
 use self::pipes::Pipes;
 use self::report::Style;
+use crate::control::{OpenFlowArgs, Service, Source};
 use crate::failure::Failure;
 use crate::place::{Place, SwitchName};
 use crate::policy::PolicyArgs;
 
 /// Forward between live interfaces
+///
+/// With --listen or --connect, it also runs the policy's other switches over OpenFlow.
 ///
 /// SIGHUP reloads the policy, and SIGUSR1 prints the counters. SIGINT and SIGTERM print them and exit.
 #[derive(clap::Args)]
@@ -58,6 +62,9 @@ pub struct Args {
     /// Print the counters as one line of JSON
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    openflow: OpenFlowArgs,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -72,28 +79,72 @@ enum IoChoice {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let signals = Signals::catch_requests()?;
+    if args.openflow.has_addresses() {
+        return run_with_openflow(&args, &signals);
+    }
+    args.openflow.check_unused()?;
     let tables = args.tables()?;
     Pipes::check(&args.pipes, tables.network())?;
     // Until here there was nothing to put back, and a long compile could be interrupted.
     signals.catch_stops()?;
     let switch = Switch::start(tables, &args.options())?;
     let pipes = Pipes::create(&args.pipes)?;
-    let style = if args.json { Style::Json } else { Style::Text };
+    let style = args.style();
     Control { switch, pipes, style, compile: Arc::new(move || args.tables()) }.run(&signals.caught)
 }
 
+/// Here a switch runs in this process only if the command line names it.
+fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
+    let options = args.openflow.options()?;
+    let (switches, ports) = args.numbered();
+    let source = Source::new(args.policy.clone(), switches, ports)?;
+    let (policy, compiled) = source.load()?;
+    let network = compiled.network.clone();
+    Pipes::check(&args.pipes, &network)?;
+    let ports = args.ports(&network)?;
+    let others = find_switches(&network, args.switches.as_deref().unwrap_or_default())?;
+    let tables = Tables::new(network.clone(), ports.clone(), Some(&others))?;
+    let switches = tables.switches().to_vec();
+    signals.catch_stops()?;
+    let switch = Arc::new(Switch::start(tables, &args.options())?);
+    let pipes = Pipes::create(&args.pipes)?;
+
+    let (locations, running) = (ports.iter().map(|port| port.at).collect(), Arc::downgrade(&switch));
+    let publish = move |network| {
+        let switch = running.upgrade().ok_or("it has stopped")?;
+        let tables = Tables::new(network, ports.clone(), Some(&others));
+        tables.and_then(|tables| switch.publish(tables)).map_err(|error| error.to_string())
+    };
+    let software = Software::new(switches, locations, network, publish);
+    let controller = Controller::start(policy, compiled, Some(software), options)?;
+    tracing::info!("forwarding");
+    Service { controller, source, switch: Some(switch), pipes, style: args.style() }.run(&signals.caught)
+}
+
 impl Args {
-    /// Reads and compiles the policy.
-    fn tables(&self) -> Result<Tables, Failure> {
+    fn style(&self) -> Style {
+        if self.json { Style::Json } else { Style::Text }
+    }
+
+    /// The switches and ports that are named by number.
+    fn numbered(&self) -> (Vec<SwitchId>, Vec<Location>) {
         let places = || self.interfaces.iter().map(|(place, _)| place);
         let others = self.switches.iter().flatten().filter_map(SwitchName::number);
         let numbered: Vec<_> = places().filter_map(Place::number).chain(others).collect();
         let location = |place: &Place| Some(Location { switch: place.number()?, port: place.port });
-        let live_ports: Vec<_> = places().filter_map(location).collect();
-        let network = Arc::new(self.policy.compile(&numbered, &live_ports)?);
+        (numbered, places().filter_map(location).collect())
+    }
 
-        let port = |(place, interface): &(Place, String)| Ok(Port::new(place.resolve(&network)?, interface));
-        let ports = self.interfaces.iter().map(port).collect::<Result<_, Failure>>()?;
+    fn ports(&self, network: &Network) -> Result<Vec<Port>, Failure> {
+        let port = |(place, interface): &(Place, String)| Ok(Port::new(place.resolve(network)?, interface));
+        self.interfaces.iter().map(port).collect()
+    }
+
+    /// Reads and compiles the policy.
+    fn tables(&self) -> Result<Tables, Failure> {
+        let (numbered, live_ports) = self.numbered();
+        let network = Arc::new(self.policy.compile(&numbered, &live_ports)?);
+        let ports = self.ports(&network)?;
         let others = self.switches.as_deref().map(|names| find_switches(&network, names)).transpose()?;
         Ok(Tables::new(network, ports, others.as_deref())?)
     }

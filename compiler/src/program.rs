@@ -66,6 +66,11 @@ impl Program {
         self.core.topology.switches.contains_key(&switch)
     }
 
+    /// The switches that the policy runs on, ascending.
+    pub fn switches(&self) -> impl Iterator<Item = crate::SwitchId> {
+        self.core.topology.switches.keys().copied()
+    }
+
     /// The plain interpreter, which defines what this program means.
     pub fn interpreter(&self) -> Interpreter<'_> {
         Interpreter::new(&self.core, &self.options)

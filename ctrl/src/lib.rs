@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod control;
 pub mod flow;
 pub mod lower;
 pub mod profile;

@@ -10,7 +10,7 @@ use tagline_dataplane::{Count, Egress};
 use crate::failure::Failure;
 use crate::output;
 
-const JSON_VERSION: u32 = 1;
+pub const JSON_VERSION: u32 = 1;
 
 #[derive(Clone, Copy)]
 pub enum Style {
@@ -32,7 +32,7 @@ pub fn print(status: &Status, network: &Network, style: Style) -> Result<(), Fai
 }
 
 /// The keys that `replay` has too mean the same here.
-fn to_json(status: &Status, network: &Network) -> Value {
+pub fn to_json(status: &Status, network: &Network) -> Value {
     let tables = &status.tables;
     let traffic = |count: &Count| json!({ "packets": count.packets, "bytes": count.bytes });
     let (mut outputs, mut pipes) = (Map::new(), Map::new());

@@ -165,6 +165,9 @@ pub struct Link {
     pub to: Vec<Location>,
     /// The tags in use, ascending and from 1; empty if the link is untagged. Links that end at the same port
     /// have the same list. A frame that arrives on a tagged link without one of these is dropped.
+    ///
+    /// While a controller updates a software switch, a list of VLAN tags may also hold 0, which stands for none.
+    /// Then a frame that has none of the others arrives as it is.
     pub tags: Vec<u32>,
 }
 

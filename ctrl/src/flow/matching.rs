@@ -150,6 +150,25 @@ impl Match {
         Some(self)
     }
 
+    /// The frames that match both, or `None` if there are none.
+    pub(crate) fn intersection(&self, other: &Self) -> Option<Self> {
+        other.0.iter().copied().try_fold(self.clone(), Self::and)
+    }
+
+    /// The match without the tests that are not wanted.
+    pub(crate) fn retaining(&self, is_wanted: impl FnMut(&FieldMatch) -> bool) -> Self {
+        Self(self.0.iter().copied().filter(is_wanted).collect())
+    }
+
+    /// Whether it matches every frame that `other` does.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        self.0.iter().all(|mine| {
+            other
+                .get(mine.field)
+                .is_some_and(|its| mine.mask & !its.mask == 0 && its.value & mine.mask == mine.value)
+        })
+    }
+
     /// Whether some frame may match both, in any version of OpenFlow, so that their order matters.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.0.iter().filter(|mine| !mine.is_any_vlan()).all(|mine| {

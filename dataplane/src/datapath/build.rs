@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use tagline_compiler::tables::{
-    Action, Assignment, Condition, Destination, Link, Network, Next, Rule, Sink, Switch,
+    Action, Assignment, Condition, Destination, Link, Network, Next, Rule, Sink, Switch, TagKind,
 };
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
@@ -222,7 +222,8 @@ impl<'a> Builder<'a> {
     }
 
     fn tag_set(&mut self, link: &'a Link) -> Result<Option<TagSetId>, Problem> {
-        if link.tags.iter().any(|tag| !(1..=self.network.tag_kind.max_tag()).contains(tag)) {
+        let kind = self.network.tag_kind;
+        if link.tags.iter().any(|tag| !(u32::from(kind != TagKind::Vlan)..=kind.max_tag()).contains(tag)) {
             return Err("a link has a tag that does not fit on the wire");
         }
         let sets = &mut self.datapath.tag_sets;

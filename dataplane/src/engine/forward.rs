@@ -81,12 +81,19 @@ impl Forwarder {
         if arrival.tag_beside != 0 {
             return Some(arrival.tag_beside);
         }
+        let known = &context.datapath.tag_sets[tags as usize];
+        if known.contains(0) {
+            let outermost = tag::outermost_vlan(self.arena.read(arrival.frame, context.input_of(arrival)));
+            if !outermost.is_some_and(|id| id != 0 && known.contains(id)) {
+                return Some(0);
+            }
+        }
         let (input, tagged_length) = (context.input_of(arrival), arrival.frame.original_length);
         let tag = tag::pop(self.arena.edit(&mut arrival.frame, input), context.datapath.tag_kind)?;
         if context.links_crossed == 0 {
             self.tally.inputs.bytes -= u64::from(tagged_length - arrival.frame.original_length);
         }
-        context.datapath.tag_sets[tags as usize].contains(tag).then_some(tag)
+        known.contains(tag).then_some(tag)
     }
 
     /// The arrival's frame with its assigned fields written.
@@ -135,7 +142,7 @@ impl Forwarder {
         if let Some(tags) = link.tags {
             if !datapath.tag_sets[tags as usize].contains(tag) {
                 return self.drop(arrival, DropReason::BadTag);
-            } else if tag::fits(frame.len()) {
+            } else if tag != 0 && tag::fits(frame.len()) {
                 tag::push(self.arena.edit(&mut frame, context.input_of(arrival)), datapath.tag_kind, tag);
             } else {
                 tag_beside = tag;

@@ -48,6 +48,13 @@ pub(crate) fn push(mut editor: Editor<'_>, kind: TagKind, tag: u32) {
     put(editor.bytes(), at, ether_type::MPLS.to_be_bytes());
 }
 
+/// The id of a frame's outermost 802.1Q tag.
+#[inline(always)]
+pub(crate) fn outermost_vlan(frame: &[u8]) -> Option<u32> {
+    let is_tagged = frame.len() >= ETHERNET_LEN + VLAN_LEN && u16_at(frame, TYPE_OFFSET) == ether_type::VLAN;
+    is_tagged.then(|| (u16_at(frame, ETHERNET_LEN) & 0xfff).into())
+}
+
 /// Pops the tag and returns it, or returns `None` if the frame carries none.
 #[inline(always)]
 pub(crate) fn pop(mut editor: Editor<'_>, kind: TagKind) -> Option<u32> {
@@ -56,10 +63,9 @@ pub(crate) fn pop(mut editor: Editor<'_>, kind: TagKind) -> Option<u32> {
         return None;
     }
     if kind == TagKind::Vlan {
-        let tag =
-            (u16_at(frame, TYPE_OFFSET) == ether_type::VLAN).then(|| u16_at(frame, ETHERNET_LEN) & 0xfff)?;
+        let tag = outermost_vlan(frame)?;
         editor.remove(TYPE_OFFSET, VLAN_LEN);
-        return Some(tag.into());
+        return Some(tag);
     }
     let (at, ether_type::MPLS) = find_ether_type(frame) else { return None };
     let label = |index: usize| {

@@ -19,6 +19,13 @@ pub struct Piped {
     pub frame: Vec<u8>,
 }
 
+impl Piped {
+    /// A copy that came from elsewhere than a worker.
+    pub fn new(pipe: Arc<str>, time: SystemTime, frame: Vec<u8>) -> Self {
+        Self { pipe, time, frame }
+    }
+}
+
 /// A pcap file of piped frames.
 pub struct PipeCapture(Writer);
 

@@ -1,0 +1,77 @@
+//! `tagline control`: runs a policy on OpenFlow switches.
+
+mod arguments;
+mod report;
+mod service;
+mod source;
+
+use std::path::PathBuf;
+
+use tagline_ctrl::control::{Controller, Error};
+
+pub use self::arguments::OpenFlowArgs;
+pub use self::service::Service;
+pub use self::source::Source;
+use crate::failure::Failure;
+use crate::output;
+use crate::policy::PolicyArgs;
+use crate::switch::control::Signals;
+use crate::switch::parse_pipe;
+use crate::switch::pipes::Pipes;
+use crate::switch::report::Style;
+
+/// Run a policy on OpenFlow switches
+///
+/// It listens on 127.0.0.1:6653 unless --listen or --connect says otherwise. SIGHUP reloads the policy, and SIGUSR1
+/// prints the counters. SIGINT and SIGTERM print them and exit; the switches keep their flows.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    policy: PolicyArgs,
+
+    /// Print what would change on each switch, and change nothing
+    #[arg(long, conflicts_with_all = ["pipes", "json"])]
+    dry_run: bool,
+
+    /// Write the frames of a pipe to a pcap file; repeat for each pipe
+    #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = parse_pipe)]
+    pipes: Vec<(String, PathBuf)>,
+
+    /// Print the counters as one line of JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    openflow: OpenFlowArgs,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let signals = Signals::catch_requests()?;
+    let options = args.openflow.options()?;
+    let source = Source::new(args.policy, Vec::new(), Vec::new())?;
+    let (policy, compiled) = source.load()?;
+    if args.dry_run {
+        let preview = Controller::preview(policy, compiled, options)?;
+        output::print(&preview.text)?;
+        return if preview.is_complete {
+            Ok(())
+        } else {
+            Err(Failure::Fault("some switches are not connected".into()))
+        };
+    }
+    Pipes::check(&args.pipes, &compiled.network)?;
+    let pipes = Pipes::create(&args.pipes)?;
+    signals.catch_stops()?;
+    let controller = Controller::start(policy, compiled, None, options)?;
+    let style = if args.json { Style::Json } else { Style::Text };
+    Service { controller, source, switch: None, pipes, style }.run(&signals.caught)
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Policy(_) => Self::BadInput(error.to_string()),
+            _ => Self::Fault(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! A policy file, compiled again as switches connect.
+
+use std::sync::{Arc, Once};
+
+use tagline_compiler::{ErrorKind, Location, PortNo, Program, SwitchId};
+use tagline_ctrl::control::{Compiled, Policy};
+
+use crate::failure::Failure;
+use crate::output;
+use crate::policy::{PolicyArgs, Tags};
+
+#[derive(Clone)]
+pub struct Source {
+    args: PolicyArgs,
+    /// The switches and ports of this process.
+    switches: Vec<SwitchId>,
+    ports: Vec<Location>,
+}
+
+/// The file as it was when it was read, so that an edit counts only once it is reloaded.
+struct Snapshot {
+    source: Source,
+    text: String,
+    warned: Once,
+}
+
+impl Source {
+    pub fn new(args: PolicyArgs, switches: Vec<SwitchId>, ports: Vec<Location>) -> Result<Self, Failure> {
+        if args.tags == Some(Tags::Mpls) {
+            return Err(Failure::BadInput(
+                "with OpenFlow, state tags are VLAN tags; leave out `--tags mpls`".into(),
+            ));
+        }
+        Ok(Self { args, switches, ports })
+    }
+
+    /// Reads the file, and compiles it for no switch in particular.
+    pub fn load(&self) -> Result<(Policy, Compiled), Failure> {
+        let snapshot = self.snapshot()?;
+        let compiled = snapshot.compile(&[], &[])?;
+        Ok((snapshot.into_policy(), compiled))
+    }
+
+    pub fn read(&self) -> Result<Policy, Failure> {
+        self.snapshot().map(Snapshot::into_policy)
+    }
+
+    fn snapshot(&self) -> Result<Snapshot, Failure> {
+        let path = &self.args.path;
+        let bytes = std::fs::read(path)
+            .map_err(|error| Failure::BadInput(format!("cannot read {}: {error}", path.display())))?;
+        Ok(Snapshot {
+            source: self.clone(),
+            text: String::from_utf8_lossy(&bytes).into(),
+            warned: Once::new(),
+        })
+    }
+}
+
+impl Snapshot {
+    fn into_policy(self) -> Policy {
+        Arc::new(move |switches, ports| self.compile(switches, ports).map_err(|failure| failure.to_string()))
+    }
+
+    fn compile(&self, switches: &[SwitchId], ports: &[Location]) -> Result<Compiled, Failure> {
+        let Source { args, switches: own_switches, ports: own_ports } = &self.source;
+        let switches = [own_switches, switches].concat();
+        let parse = |ports: &[Location]| {
+            Program::parse(&args.path, &self.text, &args.openflow_options(&switches, ports))
+        };
+        let mut program = parse(own_ports)?;
+        let (network, uses_ports) = match program.compile() {
+            // `flood` lacks a switch's ports. Until the switch says, any will do.
+            Err(error) if error.kind() == ErrorKind::Topology => {
+                let mut ports = [own_ports, ports].concat();
+                let unknown = program.switches().filter(|&switch| ports.iter().all(|at| at.switch != switch));
+                ports.extend(Vec::from_iter(unknown.map(|switch| Location { switch, port: PortNo(1) })));
+                program = parse(&ports)?;
+                (program.compile()?, true)
+            }
+            network => (network?, false),
+        };
+        self.warned.call_once(|| program.warnings(&network).into_iter().for_each(output::note));
+        Ok(Compiled::new(network, uses_ports))
+    }
+}

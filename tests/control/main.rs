@@ -1,0 +1,9 @@
+//! `tagline control` and `tagline switch --listen`, against a private Open vSwitch. Each test has a network
+//! namespace to itself, so its ports are its own.
+
+#![cfg(target_os = "linux")]
+
+mod basics;
+mod rig;
+mod traffic;
+mod updates;
