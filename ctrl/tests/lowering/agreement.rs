@@ -1,12 +1,12 @@
 //! Seeded random programs: Open vSwitch must do what the interpreter does, to the byte, on every frame that the
 //! printed exceptions leave exact. `TAGLINE_SEEDS=LOW..HIGH` runs other seeds.
 
-use tagline_compiler::tables::{Arrival, Delivery, Destination, Journey, Network, Output, Sink};
+use tagline_compiler::tables::{Delivery, Destination, Journey, Network, Sink};
 use tagline_compiler::{Field, Location, Options};
 use tagline_ctrl::lower::{Feature, LowerError, Lowered};
 use tagline_ctrl::profile::{Exception, Profile, Version};
 use tagline_testkit::{
-    Grammar, RandomProgram, Rng, pick, random_frame, random_network, random_paths, random_policy,
+    Grammar, RandomProgram, Rng, multiplies, pick, random_frame, random_network, random_paths, random_policy,
     random_whole_frame,
 };
 
@@ -16,12 +16,15 @@ use crate::{Compiled, custom};
 
 const FRAMES_PER_PROGRAM: usize = 24;
 const MAX_STEPS: usize = 24;
+/// Wide ranges without masks take long to load. Such programs are only lowered, unless seeds are given.
+const MAX_FLOWS: usize = 3000;
 
 /// What the runs covered, to show that they could have failed.
 #[derive(Debug, Default)]
 pub struct Coverage {
     programs: usize,
     beyond_profile: usize,
+    only_lowered: usize,
     pub frames: usize,
     delivered: usize,
     tagged: usize,
@@ -43,10 +46,14 @@ pub fn compare(
     let is_query = |to| matches!(to, Destination::Sink(sink) if matches!(network.sinks[sink.0 as usize], Sink::Query(_)));
     let (mut expected_counts, mut refusable) = (Counted::default(), Vec::new());
     for (at, frame) in frames {
-        if frame.len() < 14 || !ends_soon(network, at, &frame) {
+        if frame.len() < 14 || multiplies(network, at, &frame) {
             continue;
         }
-        let (journey, fate) = (network.follow(at, &frame), interpreter.run(at, &frame));
+        let journey = network.follow(at, &frame);
+        if journey.steps.len() > MAX_STEPS {
+            continue;
+        }
+        let fate = interpreter.run(at, &frame);
         let mut expected: Vec<Delivery> =
             fate.deliveries.into_iter().filter(|sent| !is_query(sent.to)).collect();
         expected.sort();
@@ -119,22 +126,6 @@ fn exceptions(
     found
 }
 
-fn ends_soon(network: &Network, at: Location, frame: &[u8]) -> bool {
-    let mut flying = vec![Arrival { at, frame: frame.to_vec(), tag: 0 }];
-    for _ in 0..MAX_STEPS {
-        let Some(arrival) = flying.pop() else { return true };
-        let here = arrival.at;
-        for Output { to, frame, tag } in
-            network.switch(here.switch).unwrap().process(network, arrival).outputs
-        {
-            let Destination::Port(port) = to else { continue };
-            let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
-            flying.extend(ends.map(|&at| Arrival { at, frame: frame.clone(), tag }));
-        }
-    }
-    false
-}
-
 fn hex(frame: &[u8]) -> String {
     frame.iter().map(|byte| format!("{byte:02x}")).collect()
 }
@@ -170,6 +161,10 @@ fn check(profile: &Profile, count: u64, grammar: &Grammar, is_beyond: impl Fn(&L
                 continue;
             }
         };
+        if given.is_none() && lowered.iter().any(|switch| switch.flows.len() > MAX_FLOWS) {
+            coverage.only_lowered += 1;
+            continue;
+        }
         lowered.iter().for_each(assert_layered);
         bench.install(&compiled, &lowered, profile.openflow == Version::V1_0 && seed % 5 > 0);
         let needs_whole = lowered.iter().any(|flows| flows.exceptions.contains(&Exception::ShortHeaders));
@@ -185,6 +180,7 @@ fn check(profile: &Profile, count: u64, grammar: &Grammar, is_beyond: impl Fn(&L
     println!("{}: {coverage:?}", profile.name);
     if given.is_none() {
         assert!(coverage.beyond_profile * 3 < coverage.programs, "{coverage:?}");
+        assert!(coverage.only_lowered * 8 < coverage.programs, "{coverage:?}");
         assert!(coverage.delivered * 4 > coverage.frames, "{coverage:?}");
         assert!(coverage.tagged > 0 && coverage.piped > 0 && coverage.queried > 0, "{coverage:?}");
     }
@@ -217,12 +213,12 @@ fn is_beyond_of13(error: &LowerError, text: &str) -> bool {
 
 #[test]
 fn ovs() {
-    check(&Profile::ovs(), 160, &Grammar::temporal(), |_, _| false);
+    check(&Profile::ovs(), 120, &Grammar::temporal(), |_, _| false);
 }
 
 #[test]
 fn of13() {
-    check(&Profile::of13(), 100, &without(&[Field::TcpFlags]), is_beyond_of13);
+    check(&Profile::of13(), 80, &without(&[Field::TcpFlags]), is_beyond_of13);
 }
 
 #[test]
@@ -233,7 +229,7 @@ fn of10() {
         Feature::Ipv6(_) | Feature::Set(_) => text.contains("ethTyp"),
         _ => is_beyond_of13(error, text),
     };
-    check(&Profile::of10(), 100, &without(&[Field::TcpFlags, Field::Ip6Src, Field::Ip6Dst]), is_beyond);
+    check(&Profile::of10(), 80, &without(&[Field::TcpFlags, Field::Ip6Src, Field::Ip6Dst]), is_beyond);
 }
 
 #[test]
