@@ -9,16 +9,18 @@
 mod exec;
 mod files;
 mod isolate;
+mod openflow;
+mod ovs;
 mod plan;
 mod session;
 mod software;
+mod switches;
 mod system;
 mod wiring;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use clap::{ArgMatches, FromArgMatches};
 use tagline_compiler::tables::Network;
@@ -41,10 +43,14 @@ pub enum Args {
 ///
 /// The exit status is the command's, and nothing is left behind. SIGHUP reloads the policy, and SIGUSR1 prints
 /// the counters.
-#[derive(clap::Args, Clone)]
+#[derive(clap::Args)]
 pub struct StartArgs {
     #[command(flatten)]
     policy: PolicyArgs,
+
+    /// What the switches are
+    #[arg(long, value_name = "KIND", value_enum, default_value_t = Kind::Tagline)]
+    switch: Kind,
 
     /// Let hosts find each other by ARP, instead of telling each the others' MAC addresses
     #[arg(long)]
@@ -59,6 +65,14 @@ pub struct StartArgs {
     command: Vec<OsString>,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Kind {
+    /// Tagline's software switch
+    Tagline,
+    /// Bridges of a private Open vSwitch, run over OpenFlow
+    Ovs,
+}
+
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     match args {
         Args::Start(args) => start(args),
@@ -67,9 +81,10 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
 }
 
 fn start(args: StartArgs) -> Result<ExitCode, Failure> {
-    let network = Arc::new(args.policy.compile(&[], &[])?);
-    let plan = Plan::new(&network)?;
-    Pipes::check(&args.pipes, &network)?;
+    let (plan, start_switches) = match args.switch {
+        Kind::Tagline => software::prepare(&args)?,
+        Kind::Ovs => openflow::prepare(&args)?,
+    };
     let ip = Tool::find("ip", "iproute2")?;
 
     let entrance = match isolate::split()? {
@@ -79,18 +94,14 @@ fn start(args: StartArgs) -> Result<ExitCode, Failure> {
     let session = Session::open(entrance)?;
     files::mount(&plan)?;
     wiring::build(&plan, &ip, args.arp)?;
-    let switches = software::start(&args, &plan, network)?;
+    let switches = start_switches(&args, &plan)?;
     session.run(&args.command, &plan, switches)
 }
 
 impl StartArgs {
-    /// Reads and compiles the policy for a lab that is already built.
-    fn recompile(&self, plan: &Plan) -> Result<Network, Failure> {
-        let network = self.policy.compile(&[], &[])?;
-        if Plan::new(&network)? != *plan {
-            return Err(Failure::BadInput("the topology has changed, which takes a new lab".into()));
-        }
-        Ok(network)
+    fn plan(&self, network: &Network) -> Result<Plan, Failure> {
+        Pipes::check(&self.pipes, network)?;
+        Plan::new(network)
     }
 }
 

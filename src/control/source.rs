@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Once};
 
+use tagline_compiler::tables::Network;
 use tagline_compiler::{ErrorKind, Location, PortNo, Program, SwitchId};
 use tagline_ctrl::control::{Compiled, Policy};
 
@@ -15,7 +16,10 @@ pub struct Source {
     /// The switches and ports of this process.
     switches: Vec<SwitchId>,
     ports: Vec<Location>,
+    check: Check,
 }
+
+type Check = Arc<dyn Fn(&Network) -> Result<(), Failure> + Send + Sync>;
 
 /// The file as it was when it was read, so that an edit counts only once it is reloaded.
 struct Snapshot {
@@ -31,7 +35,12 @@ impl Source {
                 "with OpenFlow, state tags are VLAN tags; leave out `--tags mpls`".into(),
             ));
         }
-        Ok(Self { args, switches, ports })
+        Ok(Self { args, switches, ports, check: Arc::new(|_| Ok(())) })
+    }
+
+    /// From now on, tables that fail this check count as a policy with an error.
+    pub fn with_check(self, check: impl Fn(&Network) -> Result<(), Failure> + Send + Sync + 'static) -> Self {
+        Self { check: Arc::new(check), ..self }
     }
 
     /// Reads the file, and compiles it for no switch in particular.
@@ -63,7 +72,7 @@ impl Snapshot {
     }
 
     fn compile(&self, switches: &[SwitchId], ports: &[Location]) -> Result<Compiled, Failure> {
-        let Source { args, switches: own_switches, ports: own_ports } = &self.source;
+        let Source { args, switches: own_switches, ports: own_ports, check } = &self.source;
         let switches = [own_switches, switches].concat();
         let parse = |ports: &[Location]| {
             Program::parse(&args.path, &self.text, &args.openflow_options(&switches, ports))
@@ -80,6 +89,7 @@ impl Snapshot {
             }
             network => (network?, false),
         };
+        check(&network)?;
         self.warned.call_once(|| program.warnings(&network).into_iter().for_each(output::note));
         Ok(Compiled::new(network, uses_ports))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tagline_compiler::tables::{Host, Network};
+use tagline_compiler::tables::{Host, Network, Switch};
 use tagline_compiler::{Field, Location, SwitchId};
 
 use crate::failure::Failure;
@@ -12,7 +12,8 @@ const LONGEST_NAME: usize = 15;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
-    pub switches: Vec<SwitchId>,
+    /// Each switch, and its name as a bridge.
+    pub switches: BTreeMap<SwitchId, String>,
     pub hosts: Vec<Host>,
     /// The two-way links, each of which is a veth pair.
     pub cables: Vec<[Location; 2]>,
@@ -45,7 +46,12 @@ impl Plan {
 
         let ports = network.hosts.iter().filter_map(|host| host.at).chain(cables.iter().flatten().copied());
         Ok(Self {
-            switches: network.switches.iter().map(|switch| switch.id).collect(),
+            switches: network
+                .switches
+                .iter()
+                .enumerate()
+                .map(|(index, switch)| (switch.id, bridge_name(switch, index)))
+                .collect(),
             hosts: network.hosts.clone(),
             interfaces: ports
                 .enumerate()
@@ -55,13 +61,30 @@ impl Plan {
             other_links,
         })
     }
+
+    /// Refuses a reloaded policy that needs other hosts or links.
+    pub fn check_fits(&self, network: &Network) -> Result<(), Failure> {
+        if Self::new(network)? != *self {
+            return Err(Failure::BadInput("the topology has changed, which takes a new lab".into()));
+        }
+        Ok(())
+    }
 }
 
 /// `SWITCH-PORT`, as `replay` names its captures, if that fits.
 fn interface_name(network: &Network, at: Location, index: usize) -> String {
     let names = [network.location_name(at), at.to_string()].map(|name| name.replace('@', "-"));
-    let fitting = names.into_iter().find(|name| name.is_ascii() && name.len() <= LONGEST_NAME);
-    fitting.unwrap_or_else(|| format!("port.{index}"))
+    names.into_iter().find(|name| fits(name)).unwrap_or_else(|| format!("port.{index}"))
+}
+
+/// A bridge is an interface too, so it cannot take a name such as `lo`.
+fn bridge_name(switch: &Switch, index: usize) -> String {
+    let names = [format!("br.{}", switch.name), format!("br.{}", switch.id)];
+    names.into_iter().find(|name| fits(name)).unwrap_or_else(|| format!("bridge.{index}"))
+}
+
+fn fits(name: &str) -> bool {
+    name.is_ascii() && name.len() <= LONGEST_NAME
 }
 
 pub fn show_mac(mac: u64) -> String {
@@ -119,5 +142,6 @@ mod tests {
         );
         let names = Vec::from_iter(plan.interfaces.values());
         assert_eq!(names, ["1-1", "edge-7", "edge-4000000000", "3-8", "port.4"]);
+        assert_eq!(Vec::from_iter(plan.switches.values()), ["br.1", "br.edge", "br.3", "br.123456789"]);
     }
 }

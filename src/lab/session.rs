@@ -19,22 +19,13 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use super::files;
 use super::isolate::{self, Entrance, SIGNALS};
 use super::plan::Plan;
+use super::switches::Switches;
 use super::system::{self, Context};
 use crate::failure::Failure;
 use crate::output;
 
 /// How long a process has to end by itself once it is asked to.
 const GRACE: Duration = Duration::from_secs(2);
-
-/// Running switches of some kind.
-pub trait Switches {
-    /// Passes on SIGHUP, to reload the policy, or SIGUSR1, to print the counters.
-    fn signal(&self, signal: Signal);
-    /// Becomes ready if they stop unasked.
-    fn ended(&self) -> &Receiver<()>;
-    /// Stops them, and prints the counters or says what went wrong.
-    fn stop(self: Box<Self>) -> Result<(), Failure>;
-}
 
 struct Caught {
     signal: Signal,
@@ -57,12 +48,7 @@ impl Session {
     }
 
     /// Runs the command, or else a shell, and ends everything when it ends.
-    pub fn run(
-        self,
-        words: &[OsString],
-        plan: &Plan,
-        switches: Box<dyn Switches>,
-    ) -> Result<ExitCode, Failure> {
+    pub fn run(self, words: &[OsString], plan: &Plan, switches: Switches) -> Result<ExitCode, Failure> {
         let is_interactive = words.is_empty() && self.entrance.has_terminal;
         if is_interactive {
             self.greet(plan);
@@ -74,7 +60,7 @@ impl Session {
         let mut command = command(words);
         self.is_building.store(false, Ordering::SeqCst);
         let status = match command.spawn() {
-            Ok(child) => self.supervise(Pid::from_raw(child.id() as i32), is_interactive, &*switches),
+            Ok(child) => self.supervise(Pid::from_raw(child.id() as i32), is_interactive, &switches),
             Err(error) => system::not_started(&command, &error),
         };
         let stopped = switches.stop();
@@ -94,7 +80,7 @@ impl Session {
         ));
     }
 
-    fn supervise(&self, command: Pid, is_interactive: bool, switches: &dyn Switches) -> ExitCode {
+    fn supervise(&self, command: Pid, is_interactive: bool, switches: &Switches) -> ExitCode {
         let mut stop: Option<(Signal, Instant)> = None;
         loop {
             while let Ok(Some((child, status))) = system::reap() {

@@ -40,6 +40,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 pub struct Tool {
     name: &'static str,
     path: PathBuf,
+    variables: &'static [(&'static str, &'static str)],
 }
 
 impl Tool {
@@ -50,15 +51,20 @@ impl Tool {
             env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin", "/sbin"].map(PathBuf::from));
         let mut paths = folders.map(|folder| folder.join(name));
         match paths.find(|path| path.is_file() && access(path, AccessFlags::X_OK).is_ok()) {
-            Some(path) => Ok(Self { name, path }),
+            Some(path) => Ok(Self { name, path, variables: &[] }),
             None => Err(Failure::Fault(format!("the lab needs the program `{name}`; install {package}"))),
         }
+    }
+
+    pub fn with_variables(self, variables: &'static [(&'static str, &'static str)]) -> Self {
+        Self { variables, ..self }
     }
 
     /// Runs it to its end, with `input` on its standard input.
     pub fn run(&self, arguments: &[impl AsRef<OsStr>], input: &str) -> Result<(), Failure> {
         let mut command = Command::new(&self.path);
-        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
+        command.args(arguments).envs(self.variables.iter().copied());
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
         let output = command.spawn().and_then(|mut child| {
             let stdin = child.stdin.take();
             thread::scope(|scope| {

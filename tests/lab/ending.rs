@@ -139,3 +139,13 @@ fn the_status_and_the_streams_are_the_commands() {
         assert_has(&machine.expect(127, line).1, "error: cannot run `no-such-program`");
     }
 }
+
+#[test]
+fn a_lab_ends_in_the_midst_of_a_broadcast_storm() {
+    let Some(machine) = Machine::new() else { return };
+    let links = "link 1@2 -- 2@2  link 1@3 -- 2@3  link 1@4 -- 2@4";
+    let hosts = "host a ip 10.0.0.1  link a -- 1@1  host b ip 10.0.0.2  link b -- 2@1";
+    machine.write("p.kat", &format!("topology {{ {hosts} {links} }} policy flood"));
+    let storm = "until (($(cat /sys/class/net/1-2/statistics/rx_packets) > 5000)); do sleep 0.02; done";
+    machine.run("", &format!("on a ping -c 1 b; {storm}"));
+}

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use tagline_testkit::netns::{self, Namespace, Process};
+use tagline_testkit::ovs;
 use tempfile::TempDir;
 
 pub const WAYPOINT: &str = include_str!("../../examples/waypoint.kat");
@@ -13,7 +14,7 @@ pub const WAYPOINT: &str = include_str!("../../examples/waypoint.kat");
 pub struct Machine {
     pub namespace: Namespace,
     folder: TempDir,
-    switch: &'static str,
+    pub switch: &'static str,
 }
 
 impl Machine {
@@ -24,7 +25,7 @@ impl Machine {
 
     /// Its folder holds the waypoint example as `p.kat`.
     pub fn with_switch(switch: &'static str) -> Option<Self> {
-        netns::available().then(|| {
+        (netns::available() && (switch != "ovs" || ovs::available())).then(|| {
             let machine = Self { namespace: Namespace::new(), folder: TempDir::new().unwrap(), switch };
             fs::create_dir(machine.path("tmp")).unwrap();
             machine.write("p.kat", WAYPOINT);
@@ -59,7 +60,9 @@ impl Machine {
         let mut command = Command::new("bash");
         command.args(["-ec", line]).current_dir(self.folder.path());
         command.envs([("TAGLINE", tagline), ("SWITCH", self.switch), ("PATH", &path), ("LC_ALL", "C")]);
-        command.env("LAB", format!("{tagline} lab p.kat")).env("TMPDIR", self.path("tmp"));
+        command
+            .env("LAB", format!("{tagline} lab p.kat --switch {}", self.switch))
+            .env("TMPDIR", self.path("tmp"));
         command
     }
 

@@ -6,6 +6,7 @@
 macro_rules! on_each_switch {
     ($($name:ident),* $(,)?) => {
         on_each_switch!(tagline: $($name),*);
+        on_each_switch!(ovs: $($name),*);
     };
     ($kind:ident: $($name:ident),*) => {
         mod $kind {

@@ -22,6 +22,21 @@ fn bad_input_is_refused_before_anything_runs() {
 }
 
 #[test]
+fn what_open_vswitch_cannot_stand_for_is_refused() {
+    let Some(machine) = Machine::with_switch("ovs") else { return };
+    for (links, flags, message) in [
+        ("link h -- 1@1  link 1@2 -> 2@1", "", "the link 1@2 -> 2@1 is one-way or shared"),
+        ("link h -- 1@0", "", "cannot have 1@0"),
+        ("link h -- 1@65280", "", "cannot have 1@65280"),
+        ("link h -- 0@1", "", "datapath id 0"),
+        ("link h -- 1@1", "--tags mpls", "VLAN tags"),
+    ] {
+        machine.write("p.kat", &format!("topology {{ host h ip 10.0.0.1 {links} }} policy route"));
+        assert_has(&machine.expect(2, &format!("$LAB {flags} -- true")).1, message);
+    }
+}
+
+#[test]
 fn exec_needs_a_lab_and_one_of_its_hosts() {
     let Some(machine) = Machine::new() else { return };
     assert_has(&machine.expect(2, "$TAGLINE lab exec client true").1, "this is not inside a lab");
@@ -49,6 +64,8 @@ fn a_user_who_may_make_user_namespaces_needs_no_root(machine: Machine) {
         return tagline_testkit::skip("it needs user namespaces");
     }
     machine.open_to_all();
-    let lab = format!("{as_nobody} ./tagline lab p.kat -- tagline lab exec client ping -c 1 server");
+    let lab = format!(
+        "{as_nobody} ./tagline lab p.kat --switch $SWITCH -- tagline lab exec client ping -c 1 server"
+    );
     assert_has(&machine.expect(0, &format!("cp $TAGLINE .; {lab}")).0, "1 received");
 }

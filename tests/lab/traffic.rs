@@ -70,7 +70,9 @@ fn tcpdump_sees_the_tags_on_full_frames(machine: Machine) {
         on client ping -c 1 -M do -s 1472 server >&2
         wait; rm tcpdump.log";
     assert_has(&machine.run("--tags vlan", script).0, "802.1Q (0x8100), length 1518: vlan ");
-    assert_has(&machine.run("--tags mpls", script).0, "MPLS unicast (0x8847), length 1518: MPLS (label ");
+    if machine.switch == "tagline" {
+        assert_has(&machine.run("", script).0, "MPLS unicast (0x8847), length 1518: MPLS (label ");
+    }
 }
 
 fn sighup_reloads_the_policy_but_not_the_topology(machine: Machine) {

@@ -36,7 +36,9 @@ use std::{io, thread};
 
 pub use connection::{Tls, TlsError};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-pub use options::{Compiled, Error, Options, Piped, Policy, Preview, Software, Status, SwitchStatus};
+pub use options::{
+    Compiled, Error, Options, Piped, Policy, Preview, Progress, Software, Status, SwitchStatus,
+};
 use tagline_compiler::SwitchId;
 use tagline_compiler::tables::{Network, Sink};
 pub use wire::Count;
@@ -81,6 +83,7 @@ struct Shared {
     sessions: Mutex<BTreeMap<SwitchId, Arc<Session>>>,
     /// Held while an update runs, and while counters are read, which would miss the flows being moved.
     changing: Mutex<()>,
+    progress: Mutex<Progress>,
     ledger: Mutex<Ledger>,
     /// Signalled when the ledger hears of a deleted flow.
     removal: Condvar,
@@ -162,6 +165,7 @@ impl Controller {
             events: event_sender,
             sessions: Mutex::default(),
             changing: Mutex::default(),
+            progress: Mutex::default(),
             ledger: Mutex::default(),
             removal: Condvar::new(),
             pipes: Mutex::new(pipes),
@@ -188,6 +192,11 @@ impl Controller {
     /// Moves the switches to another policy, in the background. The log tells how it went.
     pub fn reload(&self, policy: Policy) {
         self.shared.tell(Event::Reload(policy));
+    }
+
+    /// Where the switches stood when it last heard from one, or ended an update.
+    pub fn progress(&self) -> Progress {
+        *lock(&self.shared.progress)
     }
 
     /// The frames that pipes bring. Those that are not taken in time are dropped and counted.

@@ -142,6 +142,19 @@ pub struct Preview {
     pub is_complete: bool,
 }
 
+/// How far the switches are from holding the policy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Progress {
+    /// Some switch is not connected, or is yet to be changed.
+    #[default]
+    Underway,
+    /// Every switch of the policy holds it.
+    InStep,
+    /// Some switch cannot hold it. The log says why.
+    Refused,
+}
+
 /// A controller's switches and totals.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

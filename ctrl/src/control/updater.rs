@@ -16,7 +16,7 @@ use super::join::{Standing, join};
 use super::review::{self, counted};
 use super::session::Session;
 use super::update::{self, Method, Plan, Subject};
-use super::{Compiled, Event, Policy, Shared, Software, in_parallel, lock, name_of, news, spawn};
+use super::{Compiled, Event, Policy, Progress, Shared, Software, in_parallel, lock, name_of, news, spawn};
 use crate::lower::{self, Setting};
 use crate::profile::Profile;
 
@@ -78,6 +78,20 @@ impl Updater {
             } else {
                 self.update();
             }
+            *lock(&self.shared.progress) = self.progress();
+        }
+    }
+
+    fn progress(&self) -> Progress {
+        let any_is = |standing| self.members.values().any(|member| member.standing == standing);
+        if self.needs_update {
+            Progress::Underway
+        } else if any_is(Standing::Unfit) || any_is(Standing::Differs) {
+            Progress::Refused
+        } else if self.missing().is_empty() {
+            Progress::InStep
+        } else {
+            Progress::Underway
         }
     }
 

@@ -1,0 +1,48 @@
+//! The lab on Open vSwitch, whose tables come from the same controller as in `tagline control`.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tagline_ctrl::control::{Controller, Progress};
+
+use super::StartArgs;
+use super::ovs::Ovs;
+use super::plan::Plan;
+use super::switches::{Start, Switches};
+use crate::control::{OpenFlowArgs, Service, Source};
+use crate::failure::Failure;
+use crate::switch::pipes::Pipes;
+use crate::switch::report::Style;
+
+/// How long the bridges may take to connect and be filled.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
+    let source = Source::new(args.policy.clone(), Vec::new(), Vec::new())?;
+    let (policy, compiled) = source.load()?;
+    let plan = args.plan(&compiled.network)?;
+    let ovs = Ovs::find(&plan, &compiled.network)?;
+    let start = move |args: &StartArgs, plan: &Plan| {
+        // The default address is on the loopback interface, which is the lab's own.
+        let controller = Controller::start(policy, compiled, None, OpenFlowArgs::default().options()?)?;
+        ovs.start(plan, controller.addresses()[0])?;
+        wait_until_filled(&controller)?;
+        let plan = plan.clone();
+        let source = source.with_check(move |network| plan.check_fits(network));
+        let pipes = Pipes::create(&args.pipes)?;
+        let service = Service { controller, source, switch: None, pipes, style: Style::Aside };
+        Switches::serve(|signals| service.run(signals))
+    };
+    Ok((plan, Box::new(start)))
+}
+
+fn wait_until_filled(controller: &Controller) -> Result<(), Failure> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match controller.progress() {
+            Progress::InStep => return Ok(()),
+            Progress::Underway if Instant::now() < deadline => thread::sleep(Duration::from_millis(5)),
+            _ => return Err(Failure::Fault("Open vSwitch did not take the policy".into())),
+        }
+    }
+}
