@@ -7,7 +7,7 @@ use crate::elaborate::{self, Core};
 use crate::error::{ErrorKind, Problem};
 use crate::load::{self, Module};
 use crate::source::{SourceFile, Sources};
-use crate::tables::{Network, SourceLine};
+use crate::tables::{Host, Network, SourceLine};
 use crate::{Error, Field, Interpreter, Location, Options, Warning, compile, lint, sample, syntax};
 
 /// A policy and its topology, free of errors in syntax, names and values.
@@ -84,7 +84,7 @@ impl Program {
     /// A frame that fits a description such as `port = 1, ip4Dst = 10.0.0.2`, and where it arrives.
     ///
     /// The description may use the program's names for hosts, switches and single values. Unless it says otherwise, the frame is UDP over IPv4, and
-    /// arrives at port 1 of the first switch.
+    /// arrives at port 1 of the first switch. From or to a declared host, it has that host's addresses.
     pub fn sample_frame(&self, description: &str) -> Result<(Location, Vec<u8>), Error> {
         let (mut sources, mut module) = (Sources::default(), Module::default());
         let described = sources.add("packet".into(), description.to_owned(), false).and_then(|file| {
@@ -100,7 +100,21 @@ impl Program {
                 Problem::new(ErrorKind::Type, "no frame has all of these fields")
                     .at(file.span(0..file.text.len()))
             };
-            Ok((at, sample::frame_with(&values).ok_or_else(impossible)?))
+            let hosts = &self.core.topology.hosts;
+            let address = |host: &Host| host.ip.map(|ip| u128::from(ip.to_bits()));
+            let sender = hosts.iter().find(|host| host.at == Some(at));
+            let receiver =
+                hosts.iter().find(|host| address(host).is_some_and(|ip| Some(ip) == value_of(Field::Ip4Dst)));
+            let defaults = [
+                sender.and_then(address).map(|ip| (Field::Ip4Src, ip)),
+                sender.map(|host| (Field::EthSrc, host.mac.into())),
+                receiver.map(|host| (Field::EthDst, host.mac.into())),
+            ];
+            Ok((
+                at,
+                sample::frame_with(&values, &defaults.into_iter().flatten().collect::<Vec<_>>())
+                    .ok_or_else(impossible)?,
+            ))
         });
         described.map_err(|problem| problem.into_error(&sources))
     }

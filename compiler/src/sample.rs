@@ -7,8 +7,8 @@ const ARP: u16 = 0x0806;
 const IP6: u16 = 0x86dd;
 const SHORTEST_FRAME: usize = 60;
 
-/// `None` if no frame has all of these. `switch` and `port` are ignored.
-pub(crate) fn frame_with(values: &[(Field, u128)]) -> Option<Vec<u8>> {
+/// `None` if no frame has all of these. `switch` and `port` are ignored. `defaults` apply where the frame has them.
+pub(crate) fn frame_with(values: &[(Field, u128)], defaults: &[(Field, u128)]) -> Option<Vec<u8>> {
     let value = |wanted| values.iter().find(|(field, _)| *field == wanted).map(|&(_, value)| value);
     let is_ip6 = value(Field::Ip6Src).or(value(Field::Ip6Dst)).is_some();
     let is_icmp6 = value(Field::IpProto) == Some(58) && value(Field::IcmpType).is_some();
@@ -45,8 +45,9 @@ pub(crate) fn frame_with(values: &[(Field, u128)]) -> Option<Vec<u8>> {
     if value(Field::VlanPcp).is_some_and(|priority| priority != 0) {
         headers.assign(Field::VlanId, 0);
     }
-    values
+    defaults
         .iter()
+        .chain(values)
         .filter(|(field, _)| field.is_assignable())
         .for_each(|&(field, value)| headers.assign(field, value));
     let frame = packet.rewrite(&headers);

@@ -16,7 +16,8 @@ fn names_stand_for_ids_addresses_and_places() {
     let compiled = Compiled::new(text);
     assert_eq!(compiled.network.switches.iter().map(|switch| switch.id.0).collect::<Vec<_>>(), [2, 7]);
     assert_eq!(compiled.send("at(h1), ip4Dst = h2"), "edge@3 core@2");
-    assert_eq!(compiled.field_after("at(h1)", Field::EthSrc), ["02:00:00:00:00:01"]);
+    assert_eq!(compiled.field_after("at(h1)", Field::Ip4Src), ["10.0.0.1"]);
+    assert_eq!(compiled.field_after("at(h1), ethSrc = 9", Field::EthSrc), ["02:00:00:00:00:01"]);
     assert_eq!(compiled.field_after("at(h1)", Field::EthDst), ["0a:00:00:00:00:09"]);
 }
 
