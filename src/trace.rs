@@ -26,8 +26,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     let mut program = Program::load(&args.policy.path, &args.policy.options(&[], &[]))?;
     let (at, frame) = program.sample_frame(&args.packet)?;
-    if !program.has_switch(at.switch) {
-        program = Program::load(&args.policy.path, &args.policy.options(&[at.switch], &[]))?;
+    if program.switches().all(|switch| switch != at.switch) {
+        program = program.on(&[at.switch], &[]);
     }
     let network = policy::compile(&program)?;
     if network.switch(at.switch).is_none() {

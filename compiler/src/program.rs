@@ -11,7 +11,7 @@ use crate::tables::{Host, Network, SourceLine};
 use crate::{Error, Field, Interpreter, Location, Options, Warning, compile, lint, sample, syntax};
 
 /// A policy and its topology, free of errors in syntax, names and values.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Program {
     sources: Sources,
     core: Core,
@@ -61,9 +61,12 @@ impl Program {
         problems.into_iter().map(|problem| problem.into_warning(&self.sources)).collect()
     }
 
-    /// Whether the policy runs on this switch.
-    pub fn has_switch(&self, switch: crate::SwitchId) -> bool {
-        self.core.topology.switches.contains_key(&switch)
+    /// The same program with other [`Options::switches`] and [`Options::live_ports`]. No file is read again.
+    pub fn on(&self, switches: &[crate::SwitchId], live_ports: &[Location]) -> Self {
+        let mut program = self.clone();
+        (program.options.switches, program.options.live_ports) = (switches.to_vec(), live_ports.to_vec());
+        program.core.topology.invite(switches);
+        program
     }
 
     /// The switches that the policy runs on, ascending.

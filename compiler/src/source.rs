@@ -45,7 +45,7 @@ impl SourceFile {
 }
 
 /// Every file that a program was read from.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Sources {
     files: Vec<std::sync::Arc<SourceFile>>,
 }

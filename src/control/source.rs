@@ -21,10 +21,10 @@ pub struct Source {
 
 type Check = Arc<dyn Fn(&Network) -> Result<(), Failure> + Send + Sync>;
 
-/// The file as it was when it was read, so that an edit counts only once it is reloaded.
+/// The program as it was when it was read, so that an edit counts only once it is reloaded.
 struct Snapshot {
     source: Source,
-    text: String,
+    program: Program,
     warned: Once,
 }
 
@@ -55,14 +55,9 @@ impl Source {
     }
 
     fn snapshot(&self) -> Result<Snapshot, Failure> {
-        let path = &self.args.path;
-        let bytes = std::fs::read(path)
-            .map_err(|error| Failure::BadInput(format!("cannot read {}: {error}", path.display())))?;
-        Ok(Snapshot {
-            source: self.clone(),
-            text: String::from_utf8_lossy(&bytes).into(),
-            warned: Once::new(),
-        })
+        let program =
+            Program::load(&self.args.path, &self.args.openflow_options(&self.switches, &self.ports))?;
+        Ok(Snapshot { source: self.clone(), program, warned: Once::new() })
     }
 }
 
@@ -72,19 +67,16 @@ impl Snapshot {
     }
 
     fn compile(&self, switches: &[SwitchId], ports: &[Location]) -> Result<Compiled, Failure> {
-        let Source { args, switches: own_switches, ports: own_ports, check } = &self.source;
+        let Source { switches: own_switches, ports: own_ports, check, .. } = &self.source;
         let switches = [own_switches, switches].concat();
-        let parse = |ports: &[Location]| {
-            Program::parse(&args.path, &self.text, &args.openflow_options(&switches, ports))
-        };
-        let mut program = parse(own_ports)?;
+        let mut program = self.program.on(&switches, own_ports);
         let (network, uses_ports) = match program.compile() {
             // `flood` lacks a switch's ports. Until the switch says, any will do.
             Err(error) if error.kind() == ErrorKind::Topology => {
                 let mut ports = [own_ports, ports].concat();
                 let unknown = program.switches().filter(|&switch| ports.iter().all(|at| at.switch != switch));
                 ports.extend(Vec::from_iter(unknown.map(|switch| Location { switch, port: PortNo(1) })));
-                program = parse(&ports)?;
+                program = program.on(&switches, &ports);
                 (program.compile()?, true)
             }
             network => (network?, false),

@@ -56,7 +56,7 @@ pub(crate) fn compile(core: &Core, options: &Options, files: Vec<String>) -> Res
     });
     Ok(Network {
         switches,
-        has_topology: !core.topology.is_open,
+        has_topology: core.topology.mentioned.is_none(),
         links: links.collect(),
         hosts: core.topology.hosts.clone(),
         sinks: core.sinks.clone(),

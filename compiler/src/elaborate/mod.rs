@@ -25,7 +25,7 @@ use names::Scope;
 use value::{Scalar, Value};
 
 /// A whole program in the core language.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Core {
     pub terms: Terms,
     pub policy: TermId,
@@ -39,7 +39,7 @@ pub(crate) struct Core {
 }
 
 /// Where things were written, for messages.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Provenance {
     /// Each test on a field, with each line that it is on.
     pub tests: Vec<(PredId, SourceLine)>,

@@ -1,5 +1,6 @@
 //! Builds the topology from its declaration, and completes it from the policy.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use super::value::{Scalar, Value};
@@ -155,7 +156,7 @@ impl Core {
         if is_declared && !self.topology.switches.is_empty() {
             return Ok(());
         }
-        let mut switches = options.switches.clone();
+        let mut switches: BTreeSet<SwitchId> = self.topology.switches.keys().copied().collect();
         for pred in preds {
             if let Pred::Test(Field::Switch, pattern) = self.terms[pred]
                 && let Some((low, high)) = pattern.as_range(Field::Switch)
@@ -164,13 +165,8 @@ impl Core {
                 switches.extend((low..=high).map(|id| SwitchId(id as u64)));
             }
         }
-        if switches.is_empty() && self.topology.switches.is_empty() {
-            switches.push(SwitchId(1));
-        }
-        for id in switches {
-            self.topology.switches.entry(id).or_default();
-        }
-        self.topology.is_open = true;
+        self.topology.mentioned = Some(switches);
+        self.topology.invite(&options.switches);
         Ok(())
     }
 }

@@ -60,8 +60,8 @@ pub(crate) struct Topology {
     /// What runs on each frame that a declared link takes from a port, and where it was written.
     pub blocks: BTreeMap<Location, (TermId, Span)>,
     pub names: FxHashMap<String, Named>,
-    /// Whether no topology was declared, so that the policy may run on other switches too.
-    pub is_open: bool,
+    /// If no topology was declared, the switches that the policy tests or links. It may then run on others too.
+    pub mentioned: Option<BTreeSet<SwitchId>>,
     claims: FxHashMap<Claim, Span>,
     /// The ports of one-way links, which those may share.
     shared_ports: FxHashMap<Location, Span>,
@@ -132,6 +132,16 @@ impl Topology {
         }
         self.links.entry(from).or_default().insert(to);
         Ok(())
+    }
+
+    /// Without a declared topology, makes the switches these and the mentioned ones; switch 1 if that is none.
+    pub fn invite(&mut self, others: &[SwitchId]) {
+        let Some(mentioned) = &self.mentioned else { return };
+        self.switches.retain(|id, _| mentioned.contains(id));
+        let fallback = (mentioned.is_empty() && others.is_empty()).then_some(&SwitchId(1));
+        for &id in mentioned.iter().chain(others).chain(fallback) {
+            self.switches.entry(id).or_default();
+        }
     }
 
     /// Gives the link that starts at a port its block.

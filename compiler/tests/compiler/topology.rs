@@ -29,6 +29,8 @@ fn without_a_topology_the_policy_runs_where_it_is_asked_to() {
         Compiled::with(text, &options).network.switches.iter().map(|switch| switch.id.0).collect::<Vec<_>>()
     };
     assert_eq!(switches("port := 2", &[]), [1]);
+    let moved = Compiled::new("port := 2").program.on(&[SwitchId(4)], &[]);
+    assert_eq!(Compiled::of(moved).send("switch = 4"), "4@2");
     assert_eq!(switches("switch in {0, 5}; port := 2", &[9]), [0, 5, 9]);
     assert_eq!(switches("topology { switch 3 } policy switch = 4; port := 2", &[9]), [3]);
 }
