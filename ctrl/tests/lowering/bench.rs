@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use tagline_compiler::tables::{Delivery, Destination, Network, SinkId};
-use tagline_compiler::{Location, PortNo};
+use tagline_compiler::{Location, PortNo, SwitchId};
 use tagline_ctrl::flow::{Flow, MatchField};
 use tagline_ctrl::lower::{Lowered, read_packet_in};
 use tagline_ctrl::profile::Profile;
@@ -20,8 +20,7 @@ pub struct Bench {
     matches_fragments: bool,
     /// Open vSwitch's cache confuses frames under a popped tag, unless its own actions make it parse them again.
     avoids_cache: bool,
-    /// For switch 1 and up.
-    listeners: Vec<Listener>,
+    listeners: BTreeMap<SwitchId, Listener>,
 }
 
 /// What the flows' counters add up to.
@@ -39,28 +38,29 @@ impl Bench {
         ovs.vsctl(&format!("set Open_vSwitch . other_config:vlan-limit={}", profile.vlan_depth));
         let matches_fragments = profile.matches.contains_key(&MatchField::IpFrag);
         let avoids_cache = profile.vlan_depth > 1 && !profile.ovs_actions;
-        Some(Self { ovs, matches_fragments, avoids_cache, listeners: Vec::new() })
+        Some(Self { ovs, matches_fragments, avoids_cache, listeners: BTreeMap::new() })
     }
 
     /// Loads each switch's printed bundle, with a cookie added that says which flow is which.
     pub fn install(&mut self, compiled: &Compiled, lowered: &[Lowered], speaks_1_0: bool) {
         for (switch, lowered) in compiled.network.switches.iter().zip(lowered) {
-            while self.listeners.len() < switch.id.0 as usize {
-                let id = self.listeners.len() as u64 + 1;
-                self.ovs.add_bridge(&format!("s{id}"), id, PORTS);
-                self.listeners.push(Listener::new(&self.ovs, &format!("s{id}"), self.matches_fragments));
+            let bridge = format!("s{}", switch.id);
+            if !self.listeners.contains_key(&switch.id) {
+                self.ovs.add_bridge(&bridge, switch.id.0, PORTS);
             }
+            // A bridge hangs up on a connection that has long been silent.
+            self.listeners.insert(switch.id, Listener::new(&self.ovs, &bridge, self.matches_fragments));
             let bundle = compiled.bundle(lowered);
             let mut pieces = bundle.split("flow add ");
             let head = pieces.next().unwrap();
             let flows = pieces.enumerate().map(|(index, flow)| format!("cookie={index},{flow}"));
             if speaks_1_0 {
-                self.ovs.ofctl(&format!("del-flows s{}", switch.id));
+                self.ovs.ofctl(&format!("del-flows {bridge}"));
                 let flows: String = flows.map(|flow| in_1_0(&flow)).collect();
-                self.ovs.ofctl_with_input(&format!("-F OpenFlow10 add-flows s{} -", switch.id), &flows);
+                self.ovs.ofctl_with_input(&format!("-F OpenFlow10 add-flows {bridge} -"), &flows);
             } else {
                 let bundle = flows.fold(head.to_owned(), |text, flow| text + "flow add " + &flow);
-                self.ovs.ofctl_with_input(&format!("-O OpenFlow13 bundle s{} -", switch.id), &bundle);
+                self.ovs.ofctl_with_input(&format!("-O OpenFlow13 bundle {bridge} -"), &bundle);
             }
         }
         self.ovs.settle();
@@ -79,7 +79,7 @@ impl Bench {
             sent.extend(frames.map(|frame| (Destination::Port(PortNo(port)), frame)));
         }
         if !network.sinks.is_empty() {
-            for heard in self.listeners[at.switch.0 as usize - 1].drain() {
+            for heard in self.listeners.get_mut(&at.switch).unwrap().drain() {
                 let pipes = read_packet_in(
                     network,
                     Location { port: PortNo(heard.in_port), ..at },
