@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 from networks import network_names
+from openflow import RULES
 from suites import SUITES, Bench, Round
 from tools import ROOT, SHARED, BenchError, Tagline, classbench_sets
 
@@ -64,6 +65,13 @@ def table(results: Rounds) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
+def workloads_of(suite: str, chosen: list[str]) -> list[str]:
+    """Two benchmarks have workloads of their own."""
+    if suite == "networks":
+        return list(network_names())
+    return [f"{RULES} rules"] if suite == "install" else chosen
+
+
 def main() -> None:
     arguments = parse_arguments()
     tagline = Tagline(arguments.tagline.resolve()) if arguments.tagline else Tagline.build()
@@ -74,7 +82,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(tagline, arguments.seconds, Path(scratch))
         for suite in arguments.only:
-            for name in network_names() if suite == "networks" else arguments.workloads:
+            for name in workloads_of(suite, arguments.workloads):
                 for number in range(1, arguments.rounds + 1):
                     figures = SUITES[suite](bench, name)
                     shown = ", ".join(f"{column} {value:.2f}" for column, value in figures.items())

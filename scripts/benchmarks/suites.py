@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from networks import network_policy
+from openflow import install_seconds
 from tools import Tagline, Workload, dpdk_acl_mpps, ovs_dpdk_mpps
 
 MANY_FLOWS = 100_000
@@ -64,9 +65,16 @@ def threads(bench: Bench, name: str) -> Round:
     return {"two threads": together, "two processes": apart, "ratio": together / apart}
 
 
+def install(bench: Bench, _name: str) -> Round:
+    """Seconds to fill Open vSwitch: `tagline control` from source text, and `ovs-ofctl add-flows` from flows"""
+    ours, theirs = install_seconds(bench.tagline, bench.scratch)
+    return {"Tagline": ours, "ovs-ofctl": theirs, "ratio": ours / theirs}
+
+
 SUITES: dict[str, Callable[[Bench, str], Round]] = {
     "rate": rate,
     "compile": compiling,
+    "install": install,
     "networks": networks,
     "threads": threads,
 }

@@ -40,7 +40,7 @@ fn a_switch_reports_back_just_what_was_installed() {
     for (protocol, profile) in setups {
         rig.ovs.vsctl("--if-exists del-br s1");
         rig.add_switch(1, protocol);
-        let controller = rig.control(WIRE, 1, &format!("--profile {profile}"));
+        let controller = rig.control(WIRE, 1, &rig.small_profile(profile, 2000));
         // Without masks, a range of ports takes thousands of flows.
         let grammar = Grammar { has_masks: profile == "ovs", ..Grammar::stateless() };
         let mut installed = 0;

@@ -4,6 +4,12 @@
 #![cfg(target_os = "linux")]
 
 mod basics;
+mod faults;
+mod mininet;
+mod mixed;
+mod overlay;
+mod peers;
 mod rig;
+mod tls;
 mod traffic;
 mod updates;

@@ -24,6 +24,11 @@ impl Rig {
         Self::with(|namespace| namespace.enter(Ovs::start))
     }
 
+    /// With ports for the namespace's interfaces.
+    pub fn for_interfaces() -> Option<Self> {
+        Self::with(Ovs::start_in)
+    }
+
     fn with(start: impl Fn(&Namespace) -> Ovs) -> Option<Self> {
         (netns::available() && ovs::available()).then(|| {
             let namespace = Namespace::new();
@@ -47,6 +52,16 @@ impl Rig {
 
     pub fn write(&self, policy: &str) {
         fs::write(self.folder.path().join("policy.kat"), policy).unwrap();
+    }
+
+    /// The argument for a shipped profile with room for only so many rules.
+    pub fn small_profile(&self, name: &str, rules: usize) -> String {
+        let shipped =
+            fs::read_to_string(format!("{}/ctrl/profiles/{name}.toml", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let limit = format!("rules = {rules}");
+        let lines = shipped.lines().map(|line| if line.starts_with("rules =") { &limit } else { line });
+        fs::write(self.folder.path().join("small.toml"), Vec::from_iter(lines).join("\n")).unwrap();
+        "--profile small.toml".into()
     }
 
     /// Runs `tagline` in the rig's folder.

@@ -134,18 +134,17 @@ fn only_the_affected_traffic_takes_a_version() {
 #[test]
 fn where_a_version_has_no_room_it_says_so_first() {
     let Some(rig) = three_in_a_row("OpenFlow13") else { return };
-    let profile = include_str!("../../ctrl/profiles/of13.toml").replace("rules = 65536", "rules = 5");
-    std::fs::write(rig.folder.path().join("tiny.toml"), profile).unwrap();
+    let small = rig.small_profile("of13", 5);
     let simple = |version| stamping(version, false).replace("srcPort", "ethSrc");
-    let strict = rig.control(&simple(1), 3, "--profile tiny.toml --strict");
+    let strict = rig.control(&simple(1), 3, &format!("{small} --strict"));
     let before = rig.flows(1);
     let news = strict.try_reload(&simple(2));
     assert!(news.contains("no room for a version") && news.contains(FAILED), "{news}");
     assert_eq!(rig.flows(1), before);
     strict.stop();
-    let preview = rig.launch(&simple(2), "control", &format!("--profile tiny.toml --dry-run {}", calling(3)));
+    let preview = rig.launch(&simple(2), "control", &format!("{small} --dry-run {}", calling(3)));
     assert!(preview.finish().1.contains("no room for a version"));
-    let news = rig.control(&simple(1), 3, "--profile tiny.toml").try_reload(&simple(2));
+    let news = rig.control(&simple(1), 3, &small).try_reload(&simple(2));
     assert!(news.find("no room for a version").unwrap() < news.find("reloaded in place").unwrap());
 }
 

@@ -19,6 +19,8 @@ const SETTLING_ROUNDS: u32 = 4;
 pub enum Halt {
     /// It was refused, and undone.
     Refused(String),
+    /// It was refused, and then a switch was lost before all was undone.
+    Abandoned(String),
     /// A switch was lost. The network is consistent, and the next plan goes on from there.
     Interrupted,
 }
@@ -82,8 +84,8 @@ impl Executor<'_> {
                 Err(Halt::Refused(again)) => {
                     return Halt::Refused(format!("{why}; and in rolling back, {again}"));
                 }
-                Err(Halt::Interrupted) => {
-                    return Halt::Refused(format!("{why}; the rollback ends when every switch is back"));
+                Err(Halt::Interrupted | Halt::Abandoned(_)) => {
+                    return Halt::Abandoned(why);
                 }
             }
         }

@@ -60,6 +60,6 @@ pub fn join(shared: &Shared, session: &Arc<Session>, network: &Arc<Network>) -> 
             error!("{why}; it is left empty");
             Standing::Unfit
         }
-        Err(Halt::Interrupted) => Standing::Joining,
+        Err(Halt::Interrupted | Halt::Abandoned(_)) => Standing::Joining,
     }
 }

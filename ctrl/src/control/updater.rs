@@ -317,6 +317,10 @@ impl Updater {
                 warn!("the update is interrupted, with every packet on the old policy or the new");
                 self.patience = Instant::now() + self.shared.options.wait;
             }
+            Err(Halt::Abandoned(why)) => {
+                error!("{why}\nthe old policy stays; the rollback goes on when the lost switch returns");
+                (self.next, self.patience) = (None, Instant::now() + self.shared.options.wait);
+            }
             Err(Halt::Refused(why)) => {
                 self.needs_update = false;
                 match self.next.take() {

@@ -153,3 +153,55 @@ pub fn assigned_vlans(network: &Network) -> impl Iterator<Item = u32> {
         .filter(|assignment| assignment.field == Field::VlanId)
         .map(|assignment| assignment.value as u32)
 }
+
+#[cfg(test)]
+mod tests {
+    use tagline_compiler::tables::Sink;
+    use tagline_compiler::{Location, Options, Program, SwitchId};
+    use tagline_testkit::{Grammar, Rng, random_network, random_whole_frame};
+
+    use super::*;
+
+    /// What comes out, with sinks by name. `None` if the frame loops.
+    fn fate(network: &Network, at: Location, frame: &[u8]) -> Option<BTreeSet<(SwitchId, String, Vec<u8>)>> {
+        let journey = network.follow(at, frame);
+        let name = |to| match to {
+            Destination::Sink(sink) => format!("{:?}", &network.sinks[sink.0 as usize] as &Sink),
+            Destination::Port(port) => port.to_string(),
+        };
+        let deliveries = journey.deliveries.into_iter().map(|copy| (copy.switch, name(copy.to), copy.frame));
+        (!journey.looped).then(|| deliveries.collect())
+    }
+
+    #[test]
+    fn other_tags_and_a_second_policy_leave_the_meaning_alone() {
+        let (mut options, mut delivered, mut with_state) = (Options::default(), 0, 0);
+        crate::lower::prepare(&mut options);
+        for seed in 0..60 {
+            let mut rng = Rng::with_seed(seed);
+            let program = random_network(&mut rng, &Grammar::temporal());
+            let Ok(network) = Program::parse("p.kat", &program.text, &options).unwrap().compile() else {
+                continue;
+            };
+            with_state += usize::from(network.tag_count() > 0);
+            let tags = Vec::from_iter((0..4095).rev().take(all_states(&network).len()));
+            let tagged = with_tags(&network, &tags);
+            assert!(tagged.links.iter().all(|link| !link.tags.is_empty()));
+            // A policy that drops everything, and numbers its sinks otherwise.
+            let mut silent = network.clone();
+            silent.sinks.reverse();
+            silent.switches.iter_mut().for_each(|switch| switch.tables = vec![Table::default()]);
+            let entered = side_by_side(&silent, &tagged, true, &[]);
+            let not_entered = side_by_side(&network, &with_tags(&silent, &tags), false, &[]);
+            for &at in program.entries.iter().cycle().take(12) {
+                let frame = random_whole_frame(&mut rng);
+                let Some(expected) = fate(&network, at, &frame) else { break };
+                delivered += expected.len();
+                for other in [&tagged, &entered, &not_entered] {
+                    assert_eq!(fate(other, at, &frame).as_ref(), Some(&expected), "{}", program.text);
+                }
+            }
+        }
+        assert!(delivered > 100 && with_state > 3, "{delivered} {with_state}");
+    }
+}

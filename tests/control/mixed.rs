@@ -1,0 +1,96 @@
+//! Software switches and Open vSwitch in one network, joined by veth pairs.
+
+use tagline_testkit::netns::{Namespace, Tap};
+
+use crate::rig::{Controller, Rig};
+use crate::traffic::{numbered, read_stamps, stamping, under_traffic};
+
+struct Row {
+    rig: Rig,
+    hosts: Namespace,
+    /// The software switch's `--port` arguments.
+    ports: String,
+    /// The switches that are Open vSwitch's.
+    remote: Vec<u64>,
+}
+
+impl Row {
+    /// Switches 1 to 3 in a row. Port `P` of switch `S` is `pSP`, and its host's end is `hSP`.
+    fn new(remote: &[u64]) -> Option<Self> {
+        let rig = Rig::for_interfaces()?;
+        let (hosts, mut ports) = (Namespace::new(), String::new());
+        rig.ovs.vsctl("set Open_vSwitch . other_config:flow-limit=0");
+        for (left, right) in [("p12", "p21"), ("p22", "p31")] {
+            rig.namespace.join(left, &rig.namespace, right, "mtu 1504");
+        }
+        for place in [11, 13, 32, 33] {
+            rig.namespace.join(&format!("p{place}"), &hosts, &format!("h{place}"), "");
+        }
+        for &number in remote {
+            rig.ovs.add_bridge(&format!("s{number}"), number, []);
+            rig.listen(number, "OpenFlow13");
+        }
+        for (switch, port) in [(1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (3, 1), (3, 2), (3, 3)] {
+            if remote.contains(&switch) {
+                rig.ovs.attach(&format!("s{switch}"), port, &format!("p{switch}{port}"));
+            } else {
+                ports += &format!(" --port {switch}@{port}=p{switch}{port}");
+            }
+        }
+        Some(Self { rig, hosts, ports, remote: remote.into() })
+    }
+
+    fn start(&self, policy: &str) -> Controller<'_> {
+        let arguments = format!("{} --io packet --listen 127.0.0.1:7100 --settle 0.1 --json", self.ports);
+        let controller = self.rig.launch(policy, "switch", &arguments);
+        controller.says("listening");
+        for number in &self.remote {
+            self.rig.ovs.vsctl(&format!("set-controller s{number} tcp:127.0.0.1:7100"));
+        }
+        controller.process.stderr.wait_for("is in step", self.remote.len());
+        controller
+    }
+
+    fn host(&self, place: u32) -> Tap {
+        self.hosts.tap(&format!("h{place}"))
+    }
+}
+
+const MIXES: [&[u64]; 2] = [&[2], &[1, 3]];
+
+#[test]
+fn each_reads_the_others_tags() {
+    for remote in MIXES {
+        let Some(row) = Row::new(remote) else { return };
+        let controller = row.start(&(stamping(1, true) + " + port = 1; port := query(\"hops\")"));
+        // Only a tag tells the last switch where a frame entered.
+        for (number, from, to) in [(1, 11, 32), (2, 13, 33), (3, 11, 32)] {
+            let far = row.host(to);
+            row.host(from).send(&numbered(number));
+            assert_eq!(read_stamps(&far.receive()), (number, 1));
+        }
+        row.rig.ovs.settle();
+        let hops = &controller.stop()["queries"]["hops"];
+        assert_eq!([&hops["packets"], &hops["bytes"]], [8, 8 * numbered(0).len()]);
+    }
+}
+
+#[test]
+fn software_switches_take_part_in_updates() {
+    for remote in MIXES {
+        let Some(row) = Row::new(remote) else { return };
+        let (controller, near, far) = (row.start(&stamping(1, false)), row.host(11), row.host(32));
+        let send = |frames: &[Vec<u8>]| frames.iter().for_each(|frame| near.send(frame));
+        let versions = under_traffic(
+            send,
+            || std::iter::from_fn(|| far.try_receive()).collect(),
+            |progress| {
+                for version in 2..8 {
+                    controller.reload(&stamping(version, version % 4 >= 2), "in two phases");
+                    progress.let_some_pass();
+                }
+            },
+        );
+        assert_eq!(versions, Vec::from_iter(1..8));
+    }
+}
