@@ -175,3 +175,20 @@ fn bad_input_is_refused_at_the_start_and_at_a_reload() {
     }
     assert_eq!(rig.flows(1), before);
 }
+
+#[test]
+fn groups_come_and_go_with_their_flows() {
+    let Some(rig) = Rig::new() else { return };
+    rig.add_switch(1, "OpenFlow13");
+    rig.ovs.ofctl("-O OpenFlow13 add-group s1 group_id=7,type=all,bucket=output:4");
+    let groups = || rig.ovs.ofctl("-O OpenFlow13 dump-groups s1").matches("group_id").count();
+    // Neither rewrite can be undone for the other copy.
+    let copies = |mac: u8| format!("port = 1; (ethSrc := {mac}; port := 2 + ethDst := {mac}; port := 3)");
+    let controller = rig.control(&copies(1), 1, "--profile of13");
+    for (policy, ports, expected) in
+        [(copies(1), &[2, 3][..], 2), (copies(2), &[2, 3], 2), (WIRE.into(), &[2], 1)]
+    {
+        controller.reload(&policy, "in place");
+        assert_eq!((&rig.fate(1, 1, &udp(9))[..], groups()), (ports, expected));
+    }
+}

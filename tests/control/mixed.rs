@@ -40,8 +40,8 @@ impl Row {
         Some(Self { rig, hosts, ports, remote: remote.into() })
     }
 
-    fn start(&self, policy: &str) -> Controller<'_> {
-        let arguments = format!("{} --io packet --listen 127.0.0.1:7100 --settle 0.1 --json", self.ports);
+    fn start(&self, policy: &str, more: &str) -> Controller<'_> {
+        let arguments = format!("{} --io packet --listen 127.0.0.1:7100 --json {more}", self.ports);
         let controller = self.rig.launch(policy, "switch", &arguments);
         controller.says("listening");
         for number in &self.remote {
@@ -62,7 +62,7 @@ const MIXES: [&[u64]; 2] = [&[2], &[1, 3]];
 fn each_reads_the_others_tags() {
     for remote in MIXES {
         let Some(row) = Row::new(remote) else { return };
-        let controller = row.start(&(stamping(1, true) + " + port = 1; port := query(\"hops\")"));
+        let controller = row.start(&(stamping(1, true) + " + port = 1; port := query(\"hops\")"), "");
         // Only a tag tells the last switch where a frame entered.
         for (number, from, to) in [(1, 11, 32), (2, 13, 33), (3, 11, 32)] {
             let far = row.host(to);
@@ -79,7 +79,8 @@ fn each_reads_the_others_tags() {
 fn software_switches_take_part_in_updates() {
     for remote in MIXES {
         let Some(row) = Row::new(remote) else { return };
-        let (controller, near, far) = (row.start(&stamping(1, false)), row.host(11), row.host(32));
+        let (controller, near, far) =
+            (row.start(&stamping(1, false), "--settle 0.1"), row.host(11), row.host(32));
         let send = |frames: &[Vec<u8>]| frames.iter().for_each(|frame| near.send(frame));
         let versions = under_traffic(
             send,
@@ -92,5 +93,36 @@ fn software_switches_take_part_in_updates() {
             },
         );
         assert_eq!(versions, Vec::from_iter(1..8));
+    }
+}
+
+#[test]
+fn an_update_outlasts_the_loss_of_a_switch() {
+    for remote in MIXES {
+        let Some(row) = Row::new(remote) else { return };
+        let controller = row.start(&stamping(1, false), "-v --settle 0.6 --wait 600");
+        let (near, far) = (row.host(11), row.host(32));
+        let send = |frames: &[Vec<u8>]| frames.iter().for_each(|frame| near.send(frame));
+        let redirect = |target| row.rig.ovs.vsctl(&format!("set-controller s{} {target}", remote[0]));
+        let versions = under_traffic(
+            send,
+            || std::iter::from_fn(|| far.try_receive()).collect(),
+            |progress| {
+                for (round, phase) in [(1, "send the affected traffic"), (2, "change the policy's flows")] {
+                    let earlier = controller.log().matches(phase).count();
+                    controller.start_reload(&stamping(round as u16 + 1, round == 2));
+                    controller.process.stderr.wait_for(phase, earlier + 1);
+                    // A bridge with no controller to call would flush its flows.
+                    redirect("tcp:127.0.0.1:7999");
+                    controller.process.stderr.wait_for("is disconnected", round);
+                    progress.let_some_pass();
+                    redirect("tcp:127.0.0.1:7100");
+                    controller.process.stderr.wait_for("reloaded", round);
+                }
+            },
+        );
+        assert_eq!(versions.last(), Some(&3));
+        controller.says("the update is interrupted");
+        assert!(!controller.log().contains("mixture"));
     }
 }

@@ -47,7 +47,7 @@ impl Executor<'_> {
             let software = self
                 .software
                 .as_ref()
-                .and_then(|software| phase.software.as_ref().map(|_| software.network.clone()));
+                .and_then(|software| phase.software.as_ref().map(|_| software.stage.clone()));
             let (steps_tried, outcome) = self.run_phase(phase);
             let inverse = |(id, work): (&SwitchId, &Work)| {
                 (*id, work.inverse(steps_tried.get(id).copied().unwrap_or(usize::MAX)))
@@ -95,8 +95,8 @@ impl Executor<'_> {
     /// Also tells how far each switch got that refused.
     fn run_phase(&mut self, phase: &Phase) -> (BTreeMap<SwitchId, usize>, Result<(), Halt>) {
         let (mut steps_tried, mut outcome) = (BTreeMap::new(), Ok(()));
-        if let (Some(software), Some(network)) = (&mut self.software, &phase.software)
-            && let Err(why) = software.publish(network)
+        if let (Some(software), Some(stage)) = (&mut self.software, &phase.software)
+            && let Err(why) = software.publish(stage)
         {
             let untried = phase.work.keys().map(|&id| (id, 0)).collect();
             return (untried, Err(Halt::Refused(format!("the software switch refused its tables: {why}"))));

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, SwitchId};
 
+use super::update::Stage;
 use super::{Count, Tls};
 use crate::profile::{Exception, Profile};
 
@@ -79,7 +80,7 @@ type Publish = Box<dyn FnMut(Arc<Network>) -> Result<(), String> + Send + Sync>;
 pub struct Software {
     pub(super) switches: Vec<SwitchId>,
     pub(super) ports: Vec<Location>,
-    pub(super) network: Arc<Network>,
+    pub(super) stage: Stage,
     publish: Publish,
 }
 
@@ -92,11 +93,11 @@ impl Software {
         network: Arc<Network>,
         publish: impl FnMut(Arc<Network>) -> Result<(), String> + Send + Sync + 'static,
     ) -> Self {
-        Self { switches, ports, network, publish: Box::new(publish) }
+        Self { switches, ports, stage: Stage::plain(&network), publish: Box::new(publish) }
     }
 
-    pub(super) fn publish(&mut self, network: &Arc<Network>) -> Result<(), String> {
-        (self.publish)(network.clone()).map(|()| self.network = network.clone())
+    pub(super) fn publish(&mut self, stage: &Stage) -> Result<(), String> {
+        (self.publish)(stage.tables.clone()).map(|()| self.stage = stage.clone())
     }
 }
 

@@ -345,7 +345,7 @@ impl Updater {
         let running = self.software.as_ref().map(|software| update::Software {
             switches: &software.switches,
             ports: &software.ports,
-            network: &software.network,
+            stage: &software.stage,
         });
         let mut plan = Plan::new(&network, &subjects, running, &self.absent()).map_err(Halt::Refused)?;
         if shared.options.refuses_mixtures && !plan.obstacles.is_empty() {

@@ -28,6 +28,7 @@ mod overlay;
 mod phases;
 mod priorities;
 mod retag;
+mod stage;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -38,6 +39,8 @@ use diff::Diff;
 use overlay::{Gates, Overlay};
 use phases::Course;
 pub use phases::{Phase, Work};
+pub use stage::Stage;
+use stage::{Detour, Stages};
 use tagline_compiler::tables::Network;
 use tagline_compiler::{PortNo, SwitchId};
 
@@ -106,7 +109,7 @@ impl Subject {
             ports: running.ports.iter().filter(|at| at.switch == id).map(|at| at.port).collect(),
             holding: Holding::default(),
         };
-        let Diff { new, groups, .. } = Diff::new(&subject, running.network, &mut Tallies::default())?;
+        let Diff { new, groups, .. } = Diff::new(&subject, &running.stage.base, &mut Tallies::default())?;
         subject.holding =
             Holding { ours: new.into_iter().map(|(entry, _)| entry).collect(), foreign: Vec::new(), groups };
         Ok(subject)
@@ -119,7 +122,7 @@ pub struct Software<'a> {
     pub switches: &'a [SwitchId],
     pub ports: &'a [tagline_compiler::Location],
     /// What they run now.
-    pub network: &'a Arc<Network>,
+    pub stage: &'a Stage,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -170,11 +173,12 @@ impl Plan {
         let diffs = subjects.iter().map(|subject| Diff::new(subject, network, &mut plan.tallies));
         let diffs: Vec<Diff<'_>> = diffs.collect::<Result<_, _>>()?;
         let mut course = Course::new(&diffs);
-        if software.is_some_and(|software| !Arc::ptr_eq(software.network, network)) {
-            course.software.replace = Some(network.clone());
+        if software.is_some_and(|software| !Arc::ptr_eq(&software.stage.base, network)) {
+            course.software.replace = Some(Stage::plain(network));
         }
-        if subjects.iter().any(|subject| subject.holding.overlay().next().is_some()) {
-            plan.resume(&diffs, &mut course);
+        let stage = software.map(|software| software.stage).filter(|stage| stage.detour.is_some());
+        if stage.is_some() || subjects.iter().any(|subject| subject.holding.overlay().next().is_some()) {
+            plan.resume(network, &diffs, stage, &mut course);
         } else if diffs.iter().any(|diff| !diff.changes.is_empty()) || course.software.replace.is_some() {
             plan.choose_method(network, &diffs, software, absent, &mut course);
         }
@@ -207,8 +211,15 @@ impl Plan {
             .collect()
     }
 
-    fn resume(&mut self, diffs: &[Diff<'_>], course: &mut Course<'_>) {
-        self.method = Method::RollBack;
+    fn resume(
+        &mut self,
+        network: &Arc<Network>,
+        diffs: &[Diff<'_>],
+        stage: Option<&Stage>,
+        course: &mut Course<'_>,
+    ) {
+        self.method =
+            if stage.is_some_and(|stage| stage.is_committed) { Method::Finish } else { Method::RollBack };
         for (diff, part) in diffs.iter().zip(&mut course.parts) {
             part.overlay = Some(Overlay {
                 entries: diff.subject.holding.overlay().cloned().collect(),
@@ -220,6 +231,10 @@ impl Plan {
                     self.obstacles = vec!["the interrupted update was to another policy".into()];
                 }
             }
+        }
+        if let Some(Stage { base, detour: Some(detour), .. }) = stage {
+            course.software =
+                Stages::through(detour, base, if self.method == Method::Finish { network } else { base });
         }
     }
 
@@ -279,16 +294,9 @@ impl Plan {
         });
         let overlays: Vec<Overlay> = overlays.collect::<Result<_, _>>()?;
         course.parts.iter_mut().zip(overlays).for_each(|(part, overlay)| part.overlay = Some(overlay));
-        if let Some(Software { network: old, .. }) = software {
-            let both =
-                |base, is_entered| Some(Arc::new(retag::side_by_side(base, &tagged, is_entered, &tags)));
-            course.software = phases::SoftwareCourse {
-                prepare: both(old, false),
-                enter: both(old, true),
-                replace: both(network, true),
-                leave: both(network, false),
-                clear: Some(network.clone()),
-            };
+        if let Some(running) = software {
+            let detour = Detour { network: tagged.clone(), tags: tags.clone() };
+            course.software = Stages::through(&detour, &running.stage.base, network);
         }
         if tags != [RESERVED_VLAN] {
             let ids = Vec::from_iter(tags.iter().map(u32::to_string));
@@ -345,8 +353,8 @@ fn spare_tags(network: &Network, diffs: &[Diff<'_>], software: Option<Software<'
         }
     }
     if let Some(running) = software {
-        used.extend([network, running.network].into_iter().flat_map(retag::assigned_vlans));
-        used.extend(retag::all_states(running.network));
+        used.extend([network, &running.stage.base].into_iter().flat_map(retag::assigned_vlans));
+        used.extend(retag::all_states(&running.stage.base));
     }
     let takes_reserved = software.is_none() && diffs.iter().all(|diff| diff.subject.profile.ovs_actions);
     let needed = retag::all_states(network).len();

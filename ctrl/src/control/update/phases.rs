@@ -1,14 +1,13 @@
 //! The one place that orders an update's messages and says where to wait.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use tagline_compiler::SwitchId;
-use tagline_compiler::tables::Network;
 
 use super::cookie::{self, Role};
 use super::diff::{Change, Diff, Step, in_least_room, in_safe_order};
 use super::overlay::Overlay;
+use super::stage::{Stage, Stages};
 use super::{Method, groups_used};
 use crate::control::wire::Entry;
 use crate::flow::Group;
@@ -40,22 +39,12 @@ impl Work {
 pub struct Phase {
     pub purpose: &'static str,
     pub work: BTreeMap<SwitchId, Work>,
-    /// The tables that the software switches change to.
-    pub software: Option<Arc<Network>>,
+    /// What the software switches change to.
+    pub software: Option<Stage>,
     /// Whether the packets that came before it must leave the network before the next phase.
     pub settles: bool,
     /// Whether it is the one that changes the policy's own flows.
     pub replaces: bool,
-}
-
-/// The tables that the software switches change to in each phase.
-#[derive(Default)]
-pub struct SoftwareCourse {
-    pub prepare: Option<Arc<Network>>,
-    pub enter: Option<Arc<Network>>,
-    pub replace: Option<Arc<Network>>,
-    pub leave: Option<Arc<Network>>,
-    pub clear: Option<Arc<Network>>,
 }
 
 /// How one switch is to change.
@@ -118,13 +107,13 @@ impl Part<'_> {
 
 pub struct Course<'a> {
     pub parts: Vec<Part<'a>>,
-    pub software: SoftwareCourse,
+    pub software: Stages,
 }
 
 impl<'a> Course<'a> {
     pub fn new(diffs: &'a [Diff<'a>]) -> Self {
         let parts = diffs.iter().map(|diff| Part { diff, overlay: None, needs_order: false }).collect();
-        Self { parts, software: SoftwareCourse::default() }
+        Self { parts, software: Stages::default() }
     }
 
     pub fn into_phases(self, method: Method) -> Result<Vec<Phase>, String> {
@@ -133,13 +122,11 @@ impl<'a> Course<'a> {
             parts.iter().map(|part| Ok((part.diff.subject.id, part.groups(method == Method::RollBack)?)));
         let groups: BTreeMap<_, _> = groups.collect::<Result<_, String>>()?;
         let has_overlay = parts.iter().any(|part| part.overlay.is_some());
-        let phase =
-            |purpose, software: Option<Arc<Network>>, settles: bool, work: &dyn Fn(&Part<'_>) -> Work| {
-                let work = parts.iter().map(|part| (part.diff.subject.id, work(part)));
-                let work =
-                    work.filter(|(_, work)| !work.steps.is_empty() || !work.groups.is_empty()).collect();
-                Phase { purpose, work, software, settles: settles && has_overlay, replaces: false }
-            };
+        let phase = |purpose, software: Option<Stage>, settles: bool, work: &dyn Fn(&Part<'_>) -> Work| {
+            let work = parts.iter().map(|part| (part.diff.subject.id, work(part)));
+            let work = work.filter(|(_, work)| !work.steps.is_empty() || !work.groups.is_empty()).collect();
+            Phase { purpose, work, software, settles: settles && has_overlay, replaces: false }
+        };
         let change_groups = |when: usize| {
             let groups = &groups;
             move |part: &Part<'_>| Work {
