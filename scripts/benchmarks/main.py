@@ -20,6 +20,9 @@ from tools import ROOT, SHARED, BenchError, Tagline, classbench_sets
 
 RESULTS_VERSION = 1
 
+# The workloads that are no ClassBench sets.
+BUILT_IN = ["wire", "l2", "balancer", "routes"]
+
 # The rounds of one benchmark, by workload.
 Rounds = dict[str, list[Round]]
 
@@ -44,9 +47,9 @@ def parse_arguments() -> argparse.Namespace:
     if not (SHARED / "bench").is_dir():
         parser.error(f"the workloads and the peers' scripts are not in {SHARED}; set TAGLINE_SHARED")
     arguments.only = arguments.only or list(SUITES)
-    if "rate" in arguments.only and os.geteuid() != 0:
+    if {"rate", "acl"} & set(arguments.only) and os.geteuid() != 0:
         parser.error("the peers need root; without it, use --only compile --only threads")
-    arguments.workloads = arguments.workloads or ["wire", "l2", "balancer", "routes", *classbench_sets()]
+    arguments.workloads = arguments.workloads or [*BUILT_IN, *classbench_sets()]
     return arguments
 
 
@@ -66,7 +69,9 @@ def table(results: Rounds) -> str:
 
 
 def workloads_of(suite: str, chosen: list[str]) -> list[str]:
-    """Two benchmarks have workloads of their own."""
+    """Some benchmarks have workloads of their own, or take only one kind."""
+    if suite == "acl":
+        return [name for name in chosen if name not in BUILT_IN]
     if suite == "networks":
         return list(network_names())
     return [f"{RULES} rules"] if suite == "install" else chosen
@@ -90,7 +95,8 @@ def main() -> None:
                     results.setdefault(suite, {}).setdefault(name, []).append(figures)
                     # A full run is long, so keep what there is in case it is stopped.
                     arguments.results.write_text(json.dumps(saved, indent=2) + "\n")
-            print(f"\n{SUITES[suite].__doc__}:\n\n{table(results[suite])}", flush=True)
+            if suite in results:
+                print(f"\n{SUITES[suite].__doc__}:\n\n{table(results[suite])}", flush=True)
 
 
 if __name__ == "__main__":

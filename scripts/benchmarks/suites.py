@@ -33,15 +33,19 @@ class Bench:
 
 
 def rate(bench: Bench, name: str) -> Round:
-    """Mpps on one core: Tagline at 100,000 flows, Open vSwitch at 1,000, and rte_acl's bare look-ups"""
+    """Mpps on one core: Tagline at 100,000 flows, and Open vSwitch at 1,000"""
     many, few = bench.workload(name), bench.workload(name, FEW_FLOWS)
     ovs = ovs_dpdk_mpps(few, bench.seconds)
     ours = bench.tagline.mpps(many, bench.seconds)
-    figures = {"Tagline": ours, "OVS-DPDK": ovs, "ratio to OVS": ours / ovs}
-    if many.is_classbench:
-        acl = dpdk_acl_mpps(many)
-        figures |= {"rte_acl": acl, "ratio to rte_acl": ours / acl}
-    return figures
+    return {"Tagline": ours, "OVS-DPDK": ovs, "ratio": ours / ovs}
+
+
+def acl(bench: Bench, name: str) -> Round:
+    """Millions a second on one core, at 100,000 flows: Tagline's whole pipeline, and rte_acl's bare look-ups"""
+    workload = bench.workload(name)
+    theirs = dpdk_acl_mpps(workload)
+    ours = bench.tagline.mpps(workload, bench.seconds)
+    return {"Tagline": ours, "rte_acl": theirs, "ratio": ours / theirs}
 
 
 def compiling(bench: Bench, name: str) -> Round:
@@ -73,6 +77,7 @@ def install(bench: Bench, _name: str) -> Round:
 
 SUITES: dict[str, Callable[[Bench, str], Round]] = {
     "rate": rate,
+    "acl": acl,
     "compile": compiling,
     "install": install,
     "networks": networks,

@@ -43,10 +43,6 @@ class Workload:
         run(sys.executable, SHARED / "bench/workloads", name, folder, "--flows", flows)
         return Workload(folder)
 
-    @property
-    def is_classbench(self) -> bool:
-        return (self.folder / "rules.acl").exists()
-
     def check(self, report: dict[str, Any]) -> None:
         """Refuses a replay whose counts are not those expected of its number of loops."""
         once, loops = json.loads((self.folder / "expected.json").read_text()), report["loops"]
