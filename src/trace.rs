@@ -73,7 +73,7 @@ impl Tracer<'_> {
     fn step(&self, step: &Step, out: &mut impl Write) -> io::Result<()> {
         let at = step.arrival.at;
         writeln!(out, "\narrives at {}{}", self.port(at), with_tag(step.arrival.tag))?;
-        for &Hit { table, rule } in &step.hits {
+        for &Hit { table, rule, .. } in &step.hits {
             let rules = self.network.switch(at.switch).map(|switch| &switch.tables[table.0 as usize].rules);
             let Some(rule) = rule.zip(rules).map(|(index, rules)| &rules[index]) else {
                 writeln!(out, "  table {}: no rule matches -> drop", table.0)?;

@@ -21,13 +21,20 @@ pub(crate) enum Amount {
     Apply(Operator, AmountId, AmountId),
 }
 
+/// An operation on natural numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Operator {
+pub enum Operator {
+    /// `+`
     Add,
+    /// `-`, which stops at 0.
     Subtract,
+    /// `*`
     Multiply,
+    /// `/`
     Divide,
+    /// `min`
     Min,
+    /// `max`
     Max,
 }
 

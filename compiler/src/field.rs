@@ -29,6 +29,9 @@ pub(crate) mod carrier {
     /// IPv6 that ends within its extension headers, so that its protocol is unknown.
     pub const CUT6: u16 = 1 << 11;
 
+    /// No kind of frame: a question may have no answer.
+    pub const ANSWERED: u16 = 1 << 12;
+
     pub const IP4: u16 = TCP4 | UDP4 | ICMP4 | BARE4;
     pub const IP6: u16 = TCP6 | UDP6 | ICMP6 | BARE6 | CUT6;
     pub const TCP: u16 = TCP4 | TCP6;
@@ -53,8 +56,8 @@ macro_rules! fields {
         pub enum Field { $($(#[$doc])* $variant,)* }
 
         impl Field {
-            /// Every field, in order.
-            pub const ALL: &'static [Field] = &[$(Field::$variant,)*];
+            /// Every field of a packet, in order. [`Field::Answer`] is none of them.
+            pub const ALL: &'static [Field] = [$(Field::$variant,)*].split_at(Field::Answer as usize).0;
 
             const fn properties(self) -> Properties {
                 use carrier::*;
@@ -109,13 +112,15 @@ fields! {
     TcpFlags "tcpFlags" 12  Hex     false TCP;
     /// The ICMP or ICMPv6 type.
     IcmpType "icmpType" 8   Decimal false ICMP4 | ICMP6;
+    /// The answer to a table's [question](crate::tables::Table::question). Only such tables mention it.
+    Answer   "answer"   128 Decimal false ANSWERED;
 }
 
 impl Field {
     /// What `vlanId` reads on a frame without a VLAN tag. Policies write it `none`.
     pub const NO_VLAN: u128 = 0xffff;
 
-    pub(crate) const COUNT: usize = Self::ALL.len();
+    pub(crate) const COUNT: usize = Self::Answer as usize + 1;
 
     /// The field's name in policies and tables.
     pub const fn name(self) -> &'static str {

@@ -34,11 +34,13 @@ mod pattern;
 mod program;
 mod sample;
 mod source;
+pub mod state;
 mod syntax;
 pub mod tables;
 mod term;
 mod topology;
 
+pub use amount::Operator;
 pub use error::{Error, ErrorKind, Warning};
 pub use field::Field;
 pub use ids::{Location, PortNo, SwitchId};

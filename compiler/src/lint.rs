@@ -40,6 +40,7 @@ fn unassigned_port(switch: &Switch) -> Option<Line> {
             };
             for action in rule.actions.iter().filter(keeps_port) {
                 match action.next {
+                    Next::Write(_) => {}
                     Next::Output => return Some(line),
                     Next::Table(next) => reached[next.0 as usize] = Some(line),
                 }

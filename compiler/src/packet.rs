@@ -39,7 +39,8 @@ impl Headers {
         }
     }
 
-    fn insert(&mut self, field: Field, value: u128) {
+    /// Gives the packet a field, whether or not it had it.
+    pub fn insert(&mut self, field: Field, value: u128) {
         self.present |= 1 << field as u32;
         self.values[field as usize] = value;
     }

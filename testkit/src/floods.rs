@@ -5,7 +5,7 @@ use tagline_compiler::tables::{Arrival, Destination, Network, Output};
 
 /// Whether copies multiply around a cycle. Following them all takes long, and a test of its own does that.
 pub fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
-    let mut wave = vec![Arrival { at, frame: frame.to_vec(), tag: 0 }];
+    let mut wave = vec![Arrival::new(at, frame.to_vec(), 0)];
     for hops in 0..40 {
         let mut next = Vec::new();
         for arrival in wave {
@@ -15,7 +15,7 @@ pub fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
             {
                 let Destination::Port(port) = to else { continue };
                 let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
-                next.extend(ends.map(|&at| Arrival { at, frame: frame.clone(), tag }));
+                next.extend(ends.map(|&at| Arrival::new(at, frame.clone(), tag)));
             }
         }
         if next.len() > if hops < 8 { 40 } else { 2 } {

@@ -13,7 +13,7 @@ const IP6_ADDRESSES: &[u128] =
 /// The values that random frames usually have in a field, and that random policies should use.
 pub fn pool(field: Field) -> &'static [u128] {
     match field {
-        Field::Switch => &[1, 2, 3],
+        Field::Switch | Field::Answer => &[1, 2, 3],
         Field::Port => &[1, 2, 3, 4],
         Field::Tag => &[0, 1, 2, 3],
         Field::EthTyp => &[0x0800, 0x86dd, 0x0806, 0x8847, 0x88cc],

@@ -62,5 +62,6 @@ pub(crate) fn compile(core: &Core, options: &Options, files: Vec<String>) -> Res
         sinks: core.sinks.clone(),
         tag_kind: options.tag_kind,
         files,
+        schema: Default::default(),
     })
 }

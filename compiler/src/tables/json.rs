@@ -183,7 +183,7 @@ impl Network {
             switches.into_iter().map(|switch| reader.switch(switch)).collect::<Result<Vec<_>, _>>()?;
         switches.sort_by_key(|switch| switch.id);
         links.sort_by_key(|link| link.from);
-        Ok(Self { switches, has_topology, links, hosts, sinks, tag_kind, files })
+        Ok(Self { switches, has_topology, links, hosts, sinks, tag_kind, files, schema: Default::default() })
     }
 }
 
@@ -219,7 +219,7 @@ impl Reader<'_> {
                 _ => Err(format!("`{}` cannot be set to {}", set.field, set.show_pattern())),
             });
             let next = action.goto.map_or(Next::Output, |next| Next::Table(TableId(next)));
-            Ok(Action { assignments: assignments.collect::<Result<_, String>>()?, next })
+            Ok(Action::new(assignments.collect::<Result<_, String>>()?, next))
         });
         let lines = entry.lines.iter().filter_map(|text| {
             let (file, line) = text.rsplit_once(':')?;

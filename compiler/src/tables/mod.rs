@@ -6,11 +6,15 @@
 //! assigned values. Bytes are rewritten only on output. The outputs of one arrival are a set: those with
 //! the same destination and bytes (and, on a tagged link, the same tag) count once.
 //!
-//! [`Switch::process`] is the plain definition of all that.
+//! A table may first ask a question about the network's [state](crate::state), and an action may recall a field
+//! of an earlier packet or lead to a write. The [`Schema`] says what those mean.
+//!
+//! [`Switch::step`] is the plain definition of all that.
 
 mod dot;
 mod json;
 mod run;
+mod schema;
 mod text;
 
 use std::sync::Arc;
@@ -20,6 +24,11 @@ use smallvec::SmallVec;
 
 pub use json::JsonError;
 pub use run::{Arrival, Delivery, Hit, Journey, MAX_ARRIVALS, MAX_LINKS, Output, Step};
+
+pub use schema::{
+    Change, Column, Operand, Past, Relation, RelationId, Schema, Scope, Search, SearchId, Test, Value,
+    ValueId, Variable, VariableId, Write, WriteId,
+};
 
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
 
@@ -40,6 +49,8 @@ pub struct Network {
     pub tag_kind: TagKind,
     /// The source files, indexed by [`SourceLine::file`].
     pub files: Vec<String>,
+    /// What the network remembers between packets.
+    pub schema: Schema,
 }
 
 /// One switch's pipeline.
@@ -62,6 +73,15 @@ pub struct Switch {
 pub struct Table {
     /// The rules; the first that matches wins.
     pub rules: Vec<Rule>,
+    /// What it asks of each copy that enters. Its rules then test [`Field::Answer`], and nothing else.
+    pub question: Option<ValueId>,
+}
+
+impl Table {
+    /// A table that asks nothing.
+    pub const fn new(rules: Vec<Rule>) -> Self {
+        Self { rules, question: None }
+    }
 }
 
 /// A table's place in its switch's pipeline.
@@ -93,8 +113,27 @@ pub struct Condition {
 pub struct Action {
     /// At most one assignment per field, in field order. One to a field that the packet lacks does nothing.
     pub assignments: Vec<Assignment>,
+    /// Assignments of values that depend on the state, in field order, to fields that `assignments` leaves
+    /// alone. All are worked out before any field changes.
+    pub recalls: Vec<Recall>,
     /// Where the copy goes then.
     pub next: Next,
+}
+
+impl Action {
+    /// An action that recalls nothing.
+    pub const fn new(assignments: Vec<Assignment>, next: Next) -> Self {
+        Self { assignments, recalls: Vec::new(), next }
+    }
+}
+
+/// Gives a field a value from an earlier packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Recall {
+    /// An assignable field.
+    pub field: Field,
+    /// Its new value. If there is none, the field stays as it is.
+    pub value: ValueId,
 }
 
 /// Gives a field a constant value.
@@ -113,6 +152,8 @@ pub enum Next {
     Output,
     /// To a table with a greater id.
     Table(TableId),
+    /// Nowhere: the action makes no copy, but has the step run this write. It assigns nothing.
+    Write(WriteId),
 }
 
 /// What a value of the `port` field stands for.

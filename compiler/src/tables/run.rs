@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Destination, Network, Next, Switch, TableId};
+use super::{Destination, Network, Next, Switch, TableId, VariableId, WriteId};
+use crate::state::{Answers, Lesson, State};
 use crate::{Field, Headers, Location, Packet};
 
 /// In one process, a copy is dropped rather than cross more links than this.
@@ -29,6 +30,8 @@ pub struct Hit {
     pub table: TableId,
     /// The index of the rule that matched, if any did.
     pub rule: Option<usize>,
+    /// The answer to the table's question, if it has both.
+    pub answer: Option<u128>,
 }
 
 /// A frame at a switch's port.
@@ -40,6 +43,15 @@ pub struct Arrival {
     pub frame: Vec<u8>,
     /// Its tag, or 0.
     pub tag: u32,
+    /// Its original length, which is more than its bytes if a capture cut it short.
+    pub length: u64,
+}
+
+impl Arrival {
+    /// The arrival of a whole frame.
+    pub fn new(at: Location, frame: Vec<u8>, tag: u32) -> Self {
+        Self { at, length: frame.len() as u64, frame, tag }
+    }
 }
 
 /// All that a switch did with one arrival.
@@ -51,6 +63,8 @@ pub struct Step {
     pub hits: Vec<Hit>,
     /// What left, ordered by destination, then bytes, then tag.
     pub outputs: Vec<Output>,
+    /// The variables that it writes, with their new values.
+    pub written: Vec<(VariableId, u64)>,
 }
 
 /// A copy that left the network, or reached a query or pipe.
@@ -73,16 +87,32 @@ pub struct Journey {
     pub deliveries: Vec<Delivery>,
     /// Whether [`MAX_LINKS`] or [`MAX_ARRIVALS`] cut it short.
     pub looped: bool,
+    /// What each of `steps` taught the network.
+    pub lessons: Vec<Lesson>,
 }
 
 impl Switch {
-    /// Runs one arrival through this switch of `network`.
+    /// Runs one arrival through this switch of `network`, as if it were the network's first.
     pub fn process(&self, network: &Network, arrival: Arrival) -> Step {
+        self.step(network, &State::new(network), arrival)
+    }
+
+    /// Runs one arrival in a state, which [`State::commit`] can then bring up to date.
+    pub fn step(&self, network: &Network, state: &State, arrival: Arrival) -> Step {
         let packet = Packet::parse(&arrival.frame);
         let mut headers = packet.headers();
         headers.assign(Field::Port, arrival.at.port.0.into());
         headers.assign(Field::Tag, arrival.tag.into());
-        let (hits, finished) = self.look_up(headers);
+        let mut answers = Answers::new(state, self.id, arrival.length);
+        let mut run = self.look_up(headers, &answers);
+        // The bound only guards against tables that were not compiled.
+        for _ in 0..network.schema.writes.len() {
+            if !answers.assume(run.writes.iter().copied()) {
+                break;
+            }
+            run = self.look_up(headers, &answers);
+        }
+        let Run { hits, finished, .. } = run;
         let mut outputs: Vec<Output> = finished
             .iter()
             .map(|headers| {
@@ -95,11 +125,11 @@ impl Switch {
             .collect();
         outputs.sort();
         outputs.dedup();
-        Step { arrival, hits, outputs }
+        Step { arrival, hits, outputs, written: answers.written() }
     }
 
-    fn look_up(&self, headers: Headers) -> (Vec<Hit>, Vec<Headers>) {
-        let (mut hits, mut finished) = (Vec::new(), Vec::new());
+    fn look_up(&self, headers: Headers, answers: &Answers<'_>) -> Run {
+        let mut run = Run::default();
         let mut pending = vec![(TableId(0), headers)];
         // Copies that meet again would otherwise multiply with each table.
         let mut seen = rustc_hash::FxHashSet::default();
@@ -107,35 +137,58 @@ impl Switch {
             if !seen.insert((table, headers)) {
                 continue;
             }
-            let rules = self.tables.get(table.0 as usize).map_or(&[][..], |table| &table.rules);
-            let rule = rules.iter().position(|rule| {
-                rule.conditions.iter().all(|test| test.pattern.matches(headers.get(test.field)))
-            });
-            hits.push(Hit { table, rule });
+            let found = self.tables.get(table.0 as usize);
+            let answer = found.and_then(|table| answers.value(table.question?, &headers));
+            let read = |field| if field == Field::Answer { answer } else { headers.get(field) };
+            let rules = found.map_or(&[][..], |table| &table.rules);
+            let rule = rules
+                .iter()
+                .position(|rule| rule.conditions.iter().all(|test| test.pattern.matches(read(test.field))));
+            run.hits.push(Hit { table, rule, answer });
             for action in rule.iter().flat_map(|&index| rules[index].actions.iter().rev()) {
                 let mut copy = headers;
                 for assignment in &action.assignments {
                     copy.assign(assignment.field, assignment.value);
                 }
+                for recall in &action.recalls {
+                    if let Some(value) = answers.value(recall.value, &headers) {
+                        copy.assign(recall.field, value);
+                    }
+                }
                 match action.next {
-                    Next::Output => finished.push(copy),
+                    Next::Output => run.finished.push(copy),
                     Next::Table(next) => pending.push((next, copy)),
+                    Next::Write(write) => run.writes.push(write),
                 }
             }
         }
-        (hits, finished)
+        run
     }
 }
 
+/// One pass of an arrival through a switch's tables.
+#[derive(Default)]
+struct Run {
+    hits: Vec<Hit>,
+    finished: Vec<Headers>,
+    writes: Vec<WriteId>,
+}
+
 impl Network {
-    /// Follows a frame from a host, and all its copies, until they leave the network.
+    /// Follows a network's first frame from a host, and all its copies, until they leave the network.
     pub fn follow(&self, at: Location, frame: &[u8]) -> Journey {
+        self.follow_in(&mut State::new(self), Arrival::new(at, frame.to_vec(), 0))
+    }
+
+    /// Follows an arrival and all its copies in a state, which each step brings up to date.
+    pub fn follow_in(&self, state: &mut State, arrival: Arrival) -> Journey {
         let mut journey = Journey::default();
-        let mut queue = VecDeque::from([(Arrival { at, frame: frame.to_vec(), tag: 0 }, 0)]);
+        let mut queue = VecDeque::from([(arrival, 0)]);
         let mut arrivals = 1;
         while let Some((arrival, links_crossed)) = queue.pop_front() {
             let Some(switch) = self.switch(arrival.at.switch) else { continue };
-            let step = switch.process(self, arrival);
+            let step = switch.step(self, state, arrival);
+            journey.lessons.push(state.commit(self, &step));
             for Output { to, frame, tag } in step.outputs.iter().cloned() {
                 let link = match to {
                     Destination::Port(port) => self.link_from(Location { switch: switch.id, port }),
@@ -153,7 +206,12 @@ impl Network {
                         journey.looped = true;
                     } else {
                         arrivals += 1;
-                        queue.push_back((Arrival { at, frame: frame.clone(), tag }, links_crossed + 1));
+                        let length = (step.arrival.length + frame.len() as u64)
+                            .saturating_sub(step.arrival.frame.len() as u64);
+                        queue.push_back((
+                            Arrival { at, frame: frame.clone(), tag, length },
+                            links_crossed + 1,
+                        ));
                     }
                 }
             }

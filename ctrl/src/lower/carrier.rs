@@ -37,7 +37,7 @@ pub(super) fn carriers(field: Field) -> &'static [Carrier] {
         (@some $value:ident) => { Some($value) };
     }
     match field {
-        Field::Switch | Field::Tag => &[],
+        Field::Switch | Field::Answer | Field::Tag => &[],
         Field::Port => each!(InPort),
         Field::EthTyp => each!(EthType),
         Field::VlanId => each!(VlanVid),

@@ -54,6 +54,7 @@ impl Planner<'_> {
             }
             let table = match (action.next, exit) {
                 (Next::Table(table), _) => self.target.layout.first + table.0 as u8,
+                (Next::Write(_), _) => continue,
                 (Next::Output, Some(exit)) if self.pipes(action) => exit,
                 (Next::Output, _) => match (self.leave(action, &mut copies), exit) {
                     // The exit table answers these once for all rules.

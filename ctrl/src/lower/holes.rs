@@ -50,7 +50,7 @@ impl Holes<'_> {
                 rows.iter_mut().for_each(|row| renumber(row, &new_ids));
             }
             if falls_through {
-                let actions = [Action { assignments: Vec::new(), next: Next::Table(TableId(next)) }].into();
+                let actions = [Action::new(Vec::new(), Next::Table(TableId(next)))].into();
                 rows.push(Row { actions, ..Row::dropping(Guard::default(), Lines::default()) });
             }
             let mut opened = Vec::with_capacity(rows.len());
@@ -232,7 +232,7 @@ fn renumber(row: &mut Row, new_ids: &[TableId]) {
             let new = new_ids.get(old.0 as usize).copied().unwrap_or(TableId(u32::MAX));
             Action { next: Next::Table(new), ..action.clone() }
         }
-        Next::Output => action.clone(),
+        Next::Output | Next::Write(_) => action.clone(),
     });
     row.actions = renumbered.collect();
 }

@@ -49,5 +49,5 @@ fn compose(first: &Action, then: &Action) -> Action {
     let mut assignments = [&then.assignments[..], &first.assignments].concat();
     assignments.sort_by_key(|assignment| assignment.field);
     assignments.dedup_by_key(|assignment| assignment.field);
-    Action { assignments, next: then.next }
+    Action::new(assignments, then.next)
 }

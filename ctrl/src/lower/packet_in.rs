@@ -37,6 +37,6 @@ pub fn read_packet_in(
             }
             (true, _) => return Vec::new(),
         };
-    let outputs = switch.process(network, Arrival { at, frame, tag }).outputs;
+    let outputs = switch.process(network, Arrival::new(at, frame, tag)).outputs;
     outputs.into_iter().filter_map(|output| Some((pipe(output.to)?, output.frame))).collect()
 }

@@ -84,7 +84,7 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
     while let Some((table, reach)) = pipeline.reached.pop_first() {
         pipeline.table = table;
         if Some(table) == layout.exit {
-            let leave = [tables::Action { assignments: Vec::new(), next: Next::Output }].into();
+            let leave = [tables::Action::new(Vec::new(), Next::Output)].into();
             let row = Row { actions: leave, ..Row::dropping(Guard::default(), Lines::default()) };
             pipeline.add_rows(&[row], &Case::all(&reach))?;
         } else {

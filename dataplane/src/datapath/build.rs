@@ -278,6 +278,7 @@ impl<'a> Builder<'a> {
             Next::Table(next) if (table + 1..scope.table_count).contains(&(next.0 as usize)) => {
                 Then::Table(scope.first_table + next.0)
             }
+            Next::Write(_) => return Err("an action writes a variable"),
             Next::Table(_) => return Err("an action goes to a table that does not follow its own"),
         });
         effect.exit = destination(action).map_or(SAME_EXIT, |to| scope.exit(to));

@@ -209,7 +209,7 @@ impl Site {
                 return split(piece(Word::Ip6SrcHigh, 0, 64), piece(Word::Ip6SrcLow, 0, 64), has::IP6);
             }
             // Tables that mention `switch` are refused, so it needs no room of its own.
-            Field::Switch => (Word::Place, 0, 0),
+            Field::Switch | Field::Answer => (Word::Place, 0, 0),
             Field::Tag => (Word::Place, 32, 0),
             Field::EthTyp => (Word::Kind, 16, has::ETHERNET),
             Field::IpProto => (Word::Kind, 32, has::PROTOCOL),

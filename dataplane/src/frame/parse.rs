@@ -37,7 +37,7 @@ impl Depth {
     pub fn to_read(field: Field) -> Self {
         use Field::*;
         match field {
-            Switch | Port | Tag => Self::Nothing,
+            Switch | Answer | Port | Tag => Self::Nothing,
             EthTyp | VlanId | VlanPcp | EthDst | EthSrc => Self::Ethernet,
             IpProto | Ip4Dst | Ip4Src | Ip6Dst | Ip6Src | IpDscp => Self::Network,
             DstPort | SrcPort | TcpFlags | IcmpType => Self::Transport,

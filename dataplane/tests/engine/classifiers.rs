@@ -50,7 +50,7 @@ fn table(rng: &mut Rng, length: usize, mut conditions: impl FnMut(&mut Rng) -> C
         let fixed = rule.conditions.iter().map(|test| test.pattern.fixed_bits(test.field).1.count_ones());
         std::cmp::Reverse(fixed.sum::<u32>() + rng.u32(..6))
     });
-    Table { rules }
+    Table::new(rules)
 }
 
 /// A frame in or just outside one of the table's rules.
@@ -89,8 +89,8 @@ fn check_up_to(longest: usize, name: &str, mut conditions: impl FnMut(&mut Rng) 
     {
         let rng = &mut Rng::with_seed(seed as u64);
         let table = table(rng, length, &mut conditions);
-        let onwards = Action { assignments: Vec::new(), next: Next::Table(TableId(1)) };
-        let fork = vec![Table { rules: vec![rule([], [onwards.clone(), onwards])] }, table.clone()];
+        let onwards = Action::new(Vec::new(), Next::Table(TableId(1)));
+        let fork = vec![Table::new(vec![rule([], [onwards.clone(), onwards])]), table.clone()];
         let network = network(std::iter::repeat_n(vec![table.clone()], 4).chain([fork]));
         let sent: Vec<Sent> = (0..1024)
             .map(|index| {

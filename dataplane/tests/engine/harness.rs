@@ -24,12 +24,12 @@ pub fn output(assignments: impl IntoIterator<Item = (Field, u128)>) -> Action {
     let mut assignments: Vec<_> =
         assignments.into_iter().map(|(field, value)| Assignment { field, value }).collect();
     assignments.sort();
-    Action { assignments, next: Next::Output }
+    Action::new(assignments, Next::Output)
 }
 
 /// A pipeline that applies these actions to every frame.
 pub fn always(actions: impl IntoIterator<Item = Action>) -> Vec<Table> {
-    vec![Table { rules: vec![rule([], actions)] }]
+    vec![Table::new(vec![rule([], actions)])]
 }
 
 /// Switches 1, 2, ... with these pipelines.

@@ -21,7 +21,7 @@ fn cycle(ports: &[u128]) -> Network {
     let arp = (Field::EthTyp, Pattern::exact(Field::EthTyp, 0x0806));
     let rules = vec![rule([arp], ports.iter().map(|&port| to_port(port))), rule([], [to_port(1)])];
     let link = |port| Link { from: Location::new(1, port), to: vec![Location::new(1, port)], tags: vec![1] };
-    Network { links: vec![link(2), link(3)], ..network([vec![Table { rules }]]) }
+    Network { links: vec![link(2), link(3)], ..network([vec![Table::new(rules)]]) }
 }
 
 fn arp_every(period: usize, count: usize) -> Vec<Sent> {
@@ -89,13 +89,13 @@ fn malformed_networks_are_refused() {
     let refusal = |network, ports: &[Location], options: &DatapathOptions| {
         Datapath::new(Arc::new(network), ports, options).unwrap_err()
     };
-    let only = |rule| network([vec![Table { rules: vec![rule] }]]);
+    let only = |rule| network([vec![Table::new(vec![rule])]]);
     let with_link =
         |to, tags| Network { links: vec![Link { from: Location::new(1, 2), to, tags }], ..cycle(&[2]) };
     let malformed = [
         network([Vec::new()]),
-        only(rule([], [Action { assignments: Vec::new(), next: Next::Table(TableId(0)) }])),
-        only(rule([], [Action { assignments: Vec::new(), next: Next::Table(TableId(1)) }])),
+        only(rule([], [Action::new(Vec::new(), Next::Table(TableId(0)))])),
+        only(rule([], [Action::new(Vec::new(), Next::Table(TableId(1)))])),
         only(rule([], [output([(Field::EthTyp, 1)])])),
         only(rule([], [to_port(Destination::Sink(SinkId(0)).value())])),
         only(rule([(Field::Switch, Pattern::PRESENT)], [])),

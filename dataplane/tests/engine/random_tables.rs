@@ -62,7 +62,7 @@ fn table(rng: &mut Rng, fields: &[Field], later: std::ops::Range<u32>, multicast
         let copies = pick(rng, if multicast { &[0, 1, 1, 1, 1, 2, 2, 4] } else { &[1] });
         Rule { conditions, ..rule([], (0..copies).map(|_| action(rng, fields, later.clone()))) }
     });
-    Table { rules: rules.collect() }
+    Table::new(rules.collect())
 }
 
 fn action(rng: &mut Rng, fields: &[Field], later: std::ops::Range<u32>) -> Action {
@@ -83,6 +83,7 @@ fn action(rng: &mut Rng, fields: &[Field], later: std::ops::Range<u32>) -> Actio
             .into_iter()
             .map(|field| Assignment { field, value: value(rng, field) })
             .collect(),
+        recalls: Vec::new(),
         next,
     }
 }

@@ -17,7 +17,7 @@ const FAR_HOST: Location = Location::new(2, 2);
 /// Switch 1 sends every frame to switch 2 with `tag`, and switch 2 passes on only those that have it.
 fn line(tag_kind: TagKind, tag: u32) -> Network {
     let has_tag = (Field::Tag, Pattern::exact(Field::Tag, tag.into()));
-    let second = vec![Table { rules: vec![rule([has_tag], [output([(Field::Port, 2)])])] }];
+    let second = vec![Table::new(vec![rule([has_tag], [output([(Field::Port, 2)])])])];
     let links = vec![Link { from: LINK_START, to: vec![LINK_END], tags: vec![tag] }];
     Network {
         links,

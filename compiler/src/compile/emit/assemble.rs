@@ -21,7 +21,7 @@ pub(super) fn assemble(mut drafts: Vec<Table>) -> Vec<Table> {
             continue;
         }
         while let [gate] = &table.rules[..]
-            && let [Action { assignments, next: Next::Table(TableId(next)) }] = &gate.actions[..]
+            && let [Action { assignments, next: Next::Table(TableId(next)), .. }] = &gate.actions[..]
             && assignments.is_empty()
             && uses[*next as usize] == 1
         {
@@ -40,7 +40,7 @@ pub(super) fn assemble(mut drafts: Vec<Table>) -> Vec<Table> {
 fn targets(rule: &Rule) -> impl Iterator<Item = usize> + '_ {
     rule.actions.iter().filter_map(|action| match action.next {
         Next::Table(TableId(index)) => Some(index as usize),
-        Next::Output => None,
+        Next::Output | Next::Write(_) => None,
     })
 }
 
@@ -62,7 +62,7 @@ fn behind_gate(gate: &Rule, next: Table) -> Table {
             lines: lines.clone(),
         }));
     }
-    Table { rules }
+    Table::new(rules)
 }
 
 fn renumber(tables: &mut [Table], ids: &[TableId]) {

@@ -259,7 +259,7 @@ impl<'a, 'e> Emitter<'a, 'e> {
         let diagram = self.without_repeats(diagram)?;
         let mut rules = Vec::new();
         self.list(diagram, Some(Node::NO), (&[], None), &mut rules)?;
-        Ok(Table { rules })
+        Ok(Table::new(rules))
     }
 
     /// Gives a table of its own to each large part that would be listed again and again.
@@ -296,6 +296,7 @@ impl<'a, 'e> Emitter<'a, 'e> {
             let actions = self.bench.actions.entry(leaf).or_insert_with(|| {
                 let each = outcomes.iter().map(|(effect, _)| Action {
                     assignments: leaves.assignments(effect.changes).to_vec(),
+                    recalls: Vec::new(),
                     next: if let Exit::Table(Draft(index)) = effect.exit {
                         Next::Table(TableId(index))
                     } else {

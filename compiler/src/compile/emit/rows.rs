@@ -33,7 +33,7 @@ impl Emitter<'_, '_> {
                 self.list(body, None, (&cube, row.line), &mut rules)?;
             }
         }
-        Ok(Table { rules })
+        Ok(Table::new(rules))
     }
 
     /// A body's rules are repeated under each of its rows, unless a table of its own takes far fewer.

@@ -10,7 +10,7 @@ use tagline_compiler::{Field, Pattern};
 fn rule(tests: &[(Field, u128)], assigned: Option<(Field, u128)>, next: Option<Next>) -> Rule {
     let test = |&(field, value): &(Field, u128)| Condition { field, pattern: Pattern::exact(field, value) };
     let assignments = Vec::from_iter(assigned.map(|(field, value)| Assignment { field, value }));
-    let actions = next.map(|next| Action { assignments, next }).into_iter().collect();
+    let actions = next.map(|next| Action::new(assignments, next)).into_iter().collect();
     Rule { conditions: tests.iter().map(test).collect(), actions, lines: Default::default() }
 }
 
@@ -24,13 +24,14 @@ fn append(tables: &mut Vec<Table>, pipeline: &[Table], mut exit: Vec<Rule>) {
     let leave = if exit.is_empty() { Next::Output } else { goto(first + pipeline.len()) };
     let moved = |action: &Action| Action {
         assignments: action.assignments.clone(),
+        recalls: action.recalls.clone(),
         next: if let Next::Table(table) = action.next { goto(first + table.0 as usize) } else { leave },
     };
     let moved = |rule: &Rule| Rule { actions: rule.actions.iter().map(moved).collect(), ..rule.clone() };
-    tables.extend(pipeline.iter().map(|table| Table { rules: table.rules.iter().map(moved).collect() }));
+    tables.extend(pipeline.iter().map(|table| Table::new(table.rules.iter().map(moved).collect())));
     if !exit.is_empty() {
         exit.push(rule(&[], None, Some(Next::Output)));
-        tables.push(Table { rules: exit });
+        tables.push(Table::new(exit));
     }
 }
 
@@ -74,7 +75,7 @@ pub fn with_tags(network: &Network, tags: &[u32]) -> Network {
         let mut tables = Vec::new();
         if !leaving.is_empty() || conditions.any(|condition| condition.field == Field::Tag) {
             let entry = arriving.iter().map(|&state| swap(tag_for(state), state, goto(1)));
-            tables.push(Table { rules: entry.chain([rule(&[], None, Some(goto(1)))]).collect() });
+            tables.push(Table::new(entry.chain([rule(&[], None, Some(goto(1)))]).collect()));
         }
         let mut exit = for_untagged_links(network, switch, tag_for(0));
         exit.extend(leaving.iter().map(|&state| swap(state, tag_for(state), Next::Output)));

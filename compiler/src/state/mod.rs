@@ -1,0 +1,200 @@
+//! What a network remembers between packets: its variables, and its facts about earlier packets.
+//!
+//! A step only reads the [`State`]. [`State::commit`] then makes its writes, and adds the packet to the history
+//! if it is *relevant*, which is to say that some future could differ for its having arrived.
+
+mod answer;
+mod facts;
+mod relevance;
+
+use std::collections::BTreeMap;
+
+pub use answer::Answers;
+pub use facts::{Facts, Novelty, Row};
+
+use crate::tables::{Destination, Network, Past, Relation, RelationId, Schema, Scope, Step, VariableId};
+use crate::{Field, Headers, Location, Packet, SwitchId};
+
+/// How many facts a state may hold, unless it is told otherwise.
+pub const DEFAULT_MAX_FACTS: usize = 4_000_000;
+
+/// The variables and facts of one network.
+#[derive(Clone, Debug)]
+pub struct State {
+    schema: Schema,
+    /// For each variable, what has been written at each switch. A network variable has the switch `None`.
+    written: Vec<BTreeMap<Option<SwitchId>, u64>>,
+    facts: Vec<Facts>,
+    max_facts: usize,
+    refused: u64,
+    judge: relevance::Judge,
+}
+
+/// What a step taught a network about its past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Lesson {
+    /// Nothing that could make any future differ.
+    Nothing,
+    /// The packet is relevant, and its facts are now held.
+    Learned,
+    /// The packet has a new fact, for which there is no room.
+    Refused,
+}
+
+impl State {
+    /// The state before the first packet.
+    pub fn new(network: &Network) -> Self {
+        let schema = network.schema.clone();
+        Self {
+            written: vec![BTreeMap::new(); schema.variables.len()],
+            facts: schema.relations.iter().map(Facts::new).collect(),
+            max_facts: DEFAULT_MAX_FACTS,
+            refused: 0,
+            judge: relevance::Judge::default(),
+            schema,
+        }
+    }
+
+    /// The state for other tables, with every variable and relation that did not change.
+    pub fn carry_over(mut self, network: &Network) -> Self {
+        let mut new = Self { max_facts: self.max_facts, refused: self.refused, ..Self::new(network) };
+        for (variable, written) in new.schema.variables.iter().zip(&mut new.written) {
+            if let Some(index) = self.schema.variables.iter().position(|old| old == variable) {
+                *written = std::mem::take(&mut self.written[index]);
+            }
+        }
+        for (relation, facts) in new.schema.relations.iter().zip(&mut new.facts) {
+            if let Some(index) = self.schema.relations.iter().position(|old| old == relation) {
+                std::mem::swap(facts, &mut self.facts[index]);
+            }
+        }
+        new
+    }
+
+    /// Sets how many facts it may hold. Those that it has stay.
+    pub fn set_max_facts(&mut self, max_facts: usize) {
+        self.max_facts = max_facts;
+    }
+
+    /// How many facts it holds.
+    pub fn fact_count(&self) -> usize {
+        self.facts.iter().map(Facts::len).sum()
+    }
+
+    /// How many packets had a fact refused for lack of room.
+    pub fn refused(&self) -> u64 {
+        self.refused
+    }
+
+    /// The facts of one relation.
+    pub fn facts(&self, relation: RelationId) -> &Facts {
+        &self.facts[relation.0 as usize]
+    }
+
+    /// A variable, as a step at this switch reads it.
+    pub fn variable(&self, id: VariableId, switch: SwitchId) -> u64 {
+        let written = self.written[id.0 as usize].get(&self.owner(id, switch));
+        written.copied().unwrap_or(self.schema[id].initial)
+    }
+
+    /// Writes a variable, as a step at this switch would.
+    pub fn set_variable(&mut self, id: VariableId, switch: SwitchId, value: u64) {
+        let owner = self.owner(id, switch);
+        self.written[id.0 as usize].insert(owner, value);
+    }
+
+    fn owner(&self, id: VariableId, switch: SwitchId) -> Option<SwitchId> {
+        (self.schema[id].scope == Scope::Switch).then_some(switch)
+    }
+
+    /// Every variable, by the name that users see: `phase`, and `bytes@edge` for each switch.
+    pub fn variables(&self, network: &Network) -> Vec<(String, u64)> {
+        let mut all = Vec::new();
+        for (id, variable) in (0..).map(VariableId).zip(&self.schema.variables) {
+            match variable.scope {
+                Scope::Network => all.push((variable.name.clone(), self.variable(id, SwitchId(0)))),
+                Scope::Switch => all.extend(network.switches.iter().map(|switch| {
+                    (format!("{}@{}", variable.name, switch.name), self.variable(id, switch.id))
+                })),
+            }
+        }
+        all
+    }
+
+    /// Makes the writes of a step that ran in this state, and adds its arrival and deliveries to the history.
+    pub fn commit(&mut self, network: &Network, step: &Step) -> Lesson {
+        let at = step.arrival.at;
+        for &(variable, value) in &step.written {
+            self.set_variable(variable, at.switch, value);
+        }
+        let mut lesson = Lesson::Nothing;
+        let is_about = |schema: &Schema, past| schema.relations.iter().any(|relation| relation.past == past);
+        if is_about(&self.schema, Past::Arrivals) {
+            lesson = self.learn(network, Past::Arrivals, &event(at, &step.arrival.frame));
+        }
+        for output in if is_about(&self.schema, Past::Deliveries) { &step.outputs[..] } else { &[] } {
+            if let Destination::Port(port) = output.to
+                && network.link_from(Location { port, ..at }).is_none()
+            {
+                let delivery = event(Location { port, ..at }, &output.frame);
+                lesson = lesson.max(self.learn(network, Past::Deliveries, &delivery));
+            }
+        }
+        lesson
+    }
+
+    /// Adds one packet to the history if it is relevant. `packet` has its `switch` and `port`.
+    ///
+    /// A packet's facts are taken together or not at all. One that only changes facts needs no room.
+    pub fn learn(&mut self, network: &Network, past: Past, packet: &Headers) -> Lesson {
+        let mut news = Vec::new();
+        for (index, relation) in self.schema.relations.iter().enumerate() {
+            if let Some(row) = relation.row(packet).filter(|_| relation.past == past) {
+                let novelty = self.facts[index].novelty(&row);
+                news.extend((novelty != Novelty::Known).then_some((index, row, novelty)));
+            }
+        }
+        if news.is_empty() {
+            return Lesson::Nothing;
+        }
+        let added = news.iter().filter(|news| news.2 == Novelty::Added).count();
+        if added > 0 && self.fact_count() + added > self.max_facts {
+            self.refused += 1;
+            return Lesson::Refused;
+        }
+        let mut judge = std::mem::take(&mut self.judge);
+        let is_relevant = past == Past::Deliveries || judge.is_relevant(network, self, packet);
+        self.judge = judge;
+        if !is_relevant {
+            return Lesson::Nothing;
+        }
+        for (index, row, _) in news {
+            self.facts[index].insert(row);
+        }
+        Lesson::Learned
+    }
+}
+
+/// A packet of the history: a frame's fields, with its place.
+pub fn event(at: Location, frame: &[u8]) -> Headers {
+    let mut headers = Packet::parse(frame).headers();
+    headers.assign(Field::Switch, at.switch.0.into());
+    headers.assign(Field::Port, at.port.0.into());
+    headers
+}
+
+impl Relation {
+    /// The row that a packet makes, if it makes one.
+    pub fn row(&self, packet: &Headers) -> Option<Row> {
+        if !self.filter.holds_of(packet) {
+            return None;
+        }
+        let kept = |column: &crate::tables::Column| packet.get(column.field).map(|value| column.keep(value));
+        Some(Row {
+            key: self.key.iter().map(|&field| packet.get(field)).collect::<Option<_>>()?,
+            tested: self.tested.iter().map(kept).collect(),
+            recalled: self.recalled.iter().map(kept).collect(),
+        })
+    }
+}
