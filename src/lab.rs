@@ -25,6 +25,7 @@ use std::process::ExitCode;
 use clap::{ArgMatches, FromArgMatches};
 use tagline_compiler::tables::Network;
 
+pub use self::files::FOLDER;
 use self::isolate::Side;
 use self::plan::Plan;
 use self::session::Session;

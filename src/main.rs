@@ -10,6 +10,11 @@ mod output;
 mod place;
 mod policy;
 mod replay;
+#[allow(dead_code, unused_imports)]
+mod state;
+#[cfg(target_os = "linux")]
+#[allow(dead_code, unused_imports)]
+mod status;
 #[cfg(target_os = "linux")]
 mod switch;
 mod trace;
@@ -46,6 +51,8 @@ enum Command {
     /// Run captures through the whole network
     Replay(replay::Args),
     #[cfg(target_os = "linux")]
+    Status(status::Args),
+    #[cfg(target_os = "linux")]
     Switch(switch::Args),
     /// Show one packet's way, hop by hop, with the source lines that decided it
     Trace(trace::Args),
@@ -67,6 +74,8 @@ fn main() -> ExitCode {
         #[cfg(target_os = "linux")]
         Command::Lab(args) => return lab::run(args).unwrap_or_else(fail),
         Command::Replay(args) => replay::run(args),
+        #[cfg(target_os = "linux")]
+        Command::Status(args) => status::run(args),
         #[cfg(target_os = "linux")]
         Command::Switch(args) => switch::run(args),
         Command::Trace(args) => trace::run(args),

@@ -5,12 +5,14 @@
 
 mod answer;
 mod facts;
+mod file;
 mod relevance;
 
 use std::collections::BTreeMap;
 
 pub use answer::Answers;
 pub use facts::{Facts, Novelty, Row};
+pub use file::{FileError, Snapshot};
 
 use crate::tables::{Destination, Network, Past, Relation, RelationId, Schema, Scope, Step, VariableId};
 use crate::{Field, Headers, Location, Packet, SwitchId};
@@ -27,6 +29,8 @@ pub struct State {
     facts: Vec<Facts>,
     max_facts: usize,
     refused: u64,
+    /// Grows whenever a fact changes, so that a snapshot knows when its rows are out of date.
+    lessons: u64,
     judge: relevance::Judge,
 }
 
@@ -51,6 +55,7 @@ impl State {
             facts: schema.relations.iter().map(Facts::new).collect(),
             max_facts: DEFAULT_MAX_FACTS,
             refused: 0,
+            lessons: 0,
             judge: relevance::Judge::default(),
             schema,
         }
@@ -58,7 +63,12 @@ impl State {
 
     /// The state for other tables, with every variable and relation that did not change.
     pub fn carry_over(mut self, network: &Network) -> Self {
-        let mut new = Self { max_facts: self.max_facts, refused: self.refused, ..Self::new(network) };
+        let mut new = Self {
+            max_facts: self.max_facts,
+            refused: self.refused,
+            lessons: self.lessons + 1,
+            ..Self::new(network)
+        };
         for (variable, written) in new.schema.variables.iter().zip(&mut new.written) {
             if let Some(index) = self.schema.variables.iter().position(|old| old == variable) {
                 *written = std::mem::take(&mut self.written[index]);
@@ -172,6 +182,7 @@ impl State {
         for (index, row, _) in news {
             self.facts[index].insert(row);
         }
+        self.lessons += 1;
         Lesson::Learned
     }
 }
