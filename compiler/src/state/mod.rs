@@ -29,6 +29,7 @@ pub struct State {
     facts: Vec<Facts>,
     max_facts: usize,
     refused: u64,
+    undecided: u64,
     /// Grows whenever a fact changes, so that a snapshot knows when its rows are out of date.
     lessons: u64,
     judge: relevance::Judge,
@@ -55,6 +56,7 @@ impl State {
             facts: schema.relations.iter().map(Facts::new).collect(),
             max_facts: DEFAULT_MAX_FACTS,
             refused: 0,
+            undecided: 0,
             lessons: 0,
             judge: relevance::Judge::default(),
             schema,
@@ -66,6 +68,7 @@ impl State {
         let mut new = Self {
             max_facts: self.max_facts,
             refused: self.refused,
+            undecided: self.undecided,
             lessons: self.lessons + 1,
             ..Self::new(network)
         };
@@ -95,6 +98,11 @@ impl State {
     /// How many packets had a fact refused for lack of room.
     pub fn refused(&self) -> u64 {
         self.refused
+    }
+
+    /// How many packets were taken for relevant because deciding would have been too much work.
+    pub fn undecided(&self) -> u64 {
+        self.undecided
     }
 
     /// The facts of one relation.
