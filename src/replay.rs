@@ -1,6 +1,6 @@
 //! `tagline replay`: runs captures through the whole network.
 
-mod arrival;
+pub mod arrival;
 mod progress;
 mod report;
 

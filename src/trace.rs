@@ -1,35 +1,110 @@
-//! `tagline trace`: one packet's way through the tables, with the source lines that decided it.
+//! `tagline trace`: a packet's way through the tables, with the source lines and the state that decided it.
 
+mod tracer;
+
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::num::NonZeroU64;
+use std::ops::ControlFlow;
 
-use tagline_compiler::tables::{Destination, Hit, Journey, Network, Output, Step};
-use tagline_compiler::{Field, Location, Packet, Program};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use tagline_compiler::state::State;
+use tagline_compiler::tables::{Arrival, Network};
+use tagline_compiler::{Location, Program};
+use tagline_dataplane::replay::{ReplayError, for_each_frame};
 
+use self::tracer::Tracer;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::{self, PolicyArgs};
-
-/// Of a packet that loops, this many hops are shown.
-const MOST_HOPS_OF_A_LOOP: usize = 20;
-
-/// A source line is cut after this many characters.
-const LONGEST_SOURCE: usize = 160;
+use crate::replay::arrival::Arrival as CaptureArg;
+use crate::state::StateArgs;
 
 #[derive(clap::Args)]
+#[command(mut_arg("state_file", |arg| arg.help("Start from the variables and facts in FILE, which is only read")))]
 pub struct Args {
     #[command(flatten)]
     policy: PolicyArgs,
-    /// The packet and where it arrives, such as 'port = 1, ip4Dst = 10.0.0.2' or 'at(h1), ip4Dst = h2'
-    packet: String,
+    /// The packet and where it arrives, such as 'port = 1, ip4Dst = 10.0.0.2' or 'at(h1), ip4Dst = h2'. Several
+    /// are traced in turn, after any captures. A capture may be named here too, as for `replay`
+    #[arg(value_name = "PACKET", required_unless_present = "captures")]
+    inputs: Vec<OsString>,
+    /// Follow this capture, and trace each of its packets unless others are picked; repeat to merge several
+    #[arg(
+        long = "capture",
+        value_name = "[[SWITCH@]PORT=]CAPTURE",
+        value_parser = OsStringValueParser::new().try_map(CaptureArg::parse),
+    )]
+    captures: Vec<CaptureArg>,
+    /// Trace only the Nth packet of the captures, from 1, and read no further
+    #[arg(long, value_name = "N")]
+    packet: Option<NonZeroU64>,
+    #[command(flatten)]
+    state: StateArgs,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let mut program = Program::load(&args.policy.path, &args.policy.options(&[], &[]))?;
-    let (at, frame) = program.sample_frame(&args.packet)?;
-    if program.switches().all(|switch| switch != at.switch) {
-        program = program.on(&[at.switch], &[]);
+    let (mut sources, mut descriptions) = (args.captures, Vec::new());
+    for input in args.inputs {
+        match CaptureArg::parse(input.clone()) {
+            Ok(capture) if capture.looks_like_a_file() => sources.push(capture),
+            _ => descriptions.push(input.to_string_lossy().into_owned()),
+        }
+    }
+    if args.packet.is_some() && sources.is_empty() {
+        return Err(Failure::BadInput(
+            "`--packet` picks a packet of a capture; name one with `--capture`".into(),
+        ));
+    }
+    let mut captures = CaptureArg::open_all(&sources)?;
+    let mut switches: Vec<_> = sources.iter().filter_map(|source| source.place.number()).collect();
+    let mut program = Program::load(&args.policy.path, &args.policy.options(&switches, &[]))?;
+    let described =
+        descriptions.iter().map(|text| program.sample_frame(text)).collect::<Result<Vec<_>, _>>()?;
+    if described.iter().any(|(at, _)| program.switches().all(|switch| switch != at.switch)) {
+        switches.extend(described.iter().map(|(at, _)| at.switch));
+        program = program.on(&switches, &[]);
     }
     let network = policy::compile(&program)?;
+    let ports = sources.iter().map(|source| source.place.resolve(&network)).collect::<Result<Vec<_>, _>>()?;
+    ports.iter().chain(described.iter().map(|(at, _)| at)).try_for_each(|&at| check_entry(&network, at))?;
+
+    let tracer = Tracer { program: &program, network: &network };
+    let mut run = Run { tracer, state: args.state.read(&network)?, has_shown: false };
+    let (picked, mut count, mut read) = (args.packet.map(NonZeroU64::get), 0, Ok(Vec::new()));
+    output::write(|out| {
+        let mut written = Ok(());
+        read = for_each_frame(&mut captures, |source, frame, length| {
+            count += 1;
+            let arrival = Arrival { length: length.into(), ..Arrival::new(ports[source], frame.to_vec(), 0) };
+            if picked.map_or(described.is_empty(), |picked| picked == count) {
+                written = run.show(&format!("packet {count}"), arrival, out);
+            } else if !network.schema.is_empty() {
+                network.follow_in(&mut run.state, arrival);
+            }
+            if written.is_err() || picked == Some(count) {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        });
+        written?;
+        let is_ready = read.is_ok() && picked.is_none_or(|picked| picked == count);
+        let mut rest = described.into_iter().filter(|_| is_ready);
+        rest.try_for_each(|(at, frame)| run.show("packet", Arrival::new(at, frame, 0), out))
+    })?;
+    for warning in read.map_err(ReplayError::from)? {
+        output::note(format_args!("warning: {warning}"));
+    }
+    match picked {
+        Some(picked) if picked > count => {
+            Err(Failure::BadInput(format!("there is no packet {picked}; the captures hold {count}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_entry(network: &Network, at: Location) -> Result<(), Failure> {
     if network.switch(at.switch).is_none() {
         return Err(Failure::BadInput(format!("the network has no switch {}", at.switch)));
     }
@@ -39,84 +114,22 @@ pub fn run(args: Args) -> Result<(), Failure> {
             "a link ends at {port}; packets enter at ports that face hosts"
         )));
     }
-    let tracer = Tracer { program: &program, network: &network };
-    output::write(|out| tracer.journey(&network.follow(at, &frame), &frame, out))
+    Ok(())
 }
 
-struct Tracer<'a> {
-    program: &'a Program,
-    network: &'a Network,
+/// Packets in turn, each in the state that those before it left.
+struct Run<'a> {
+    tracer: Tracer<'a>,
+    state: State,
+    has_shown: bool,
 }
 
-impl Tracer<'_> {
-    fn journey(&self, journey: &Journey, frame: &[u8], out: &mut impl Write) -> io::Result<()> {
-        writeln!(out, "packet: {}", differences(&[], frame, "="))?;
-        let shown = if journey.looped { MOST_HOPS_OF_A_LOOP } else { usize::MAX };
-        for step in journey.steps.iter().take(shown) {
-            self.step(step, out)?;
+impl Run<'_> {
+    fn show(&mut self, title: &str, arrival: Arrival, out: &mut impl Write) -> io::Result<()> {
+        if std::mem::replace(&mut self.has_shown, true) {
+            writeln!(out)?;
         }
-        let mut fates: Vec<String> = Vec::new();
-        for delivery in journey.deliveries.iter().take(shown) {
-            fates.push(match delivery.to {
-                Destination::Port(port) => {
-                    format!("leaves at {}", self.port(Location { switch: delivery.switch, port }))
-                }
-                Destination::Sink(sink) => format!("goes to {}", self.network.sinks[sink.0 as usize]),
-            });
-        }
-        if journey.looped {
-            fates.push(format!("loops, and is cut short after {} arrivals", journey.steps.len()));
-        }
-        writeln!(out, "\nresult: {}", if fates.is_empty() { "dropped".to_owned() } else { fates.join("; ") })
+        let (journey, explanations) = self.tracer.network.explain_in(&mut self.state, arrival);
+        self.tracer.journey(title, &journey, &explanations, out)
     }
-
-    fn step(&self, step: &Step, out: &mut impl Write) -> io::Result<()> {
-        let at = step.arrival.at;
-        writeln!(out, "\narrives at {}{}", self.port(at), with_tag(step.arrival.tag))?;
-        for &Hit { table, rule, .. } in &step.hits {
-            let rules = self.network.switch(at.switch).map(|switch| &switch.tables[table.0 as usize].rules);
-            let Some(rule) = rule.zip(rules).map(|(index, rules)| &rules[index]) else {
-                writeln!(out, "  table {}: no rule matches -> drop", table.0)?;
-                continue;
-            };
-            writeln!(out, "  table {}: {}", table.0, self.network.show_rule(rule))?;
-            for &line in &rule.lines {
-                let text = self.program.source_text(line).unwrap_or_default();
-                writeln!(out, "    {}: {text:.LONGEST_SOURCE$}", self.network.show_line(line))?;
-            }
-        }
-        for Output { to, frame, tag } in &step.outputs {
-            let destination = match *to {
-                Destination::Port(port) => self.port(Location { port, ..at }),
-                Destination::Sink(sink) => self.network.sinks[sink.0 as usize].to_string(),
-            };
-            let changes = differences(&step.arrival.frame, frame, ":=");
-            writeln!(
-                out,
-                "  out to {destination}{}{}{changes}",
-                with_tag(*tag),
-                if changes.is_empty() { "" } else { ", " }
-            )?;
-        }
-        Ok(())
-    }
-
-    fn port(&self, at: Location) -> String {
-        let host = self.network.hosts.iter().find(|host| host.at == Some(at));
-        self.network.location_name(at) + &host.map_or(String::new(), |host| format!(" ({})", host.name))
-    }
-}
-
-fn with_tag(tag: u32) -> String {
-    if tag == 0 { String::new() } else { format!(" with tag {tag}") }
-}
-
-/// The fields in which `after` differs from `before`.
-fn differences(before: &[u8], after: &[u8], operator: &str) -> String {
-    let (before, after) = (Packet::parse(before).headers(), Packet::parse(after).headers());
-    let changed = Field::ALL.iter().filter_map(|&field| {
-        let value = after.get(field).filter(|&value| before.get(field) != Some(value))?;
-        Some(format!("{field} {operator} {}", field.show(value)))
-    });
-    changed.collect::<Vec<_>>().join(", ")
 }

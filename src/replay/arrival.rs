@@ -50,6 +50,13 @@ impl Arrival {
         Ok(capture.map_err(ReplayError::from)?)
     }
 
+    /// Tells a capture from a packet's description, where a command takes either.
+    pub fn looks_like_a_file(&self) -> bool {
+        let is_named_so =
+            |ending: &OsStr| ["pcap", "pcapng", "cap", "gz"].iter().any(|known| ending == *known);
+        self.is_stdin() || self.path.exists() || self.path.extension().is_some_and(is_named_so)
+    }
+
     fn is_stdin(&self) -> bool {
         self.path.as_os_str() == "-"
     }

@@ -18,7 +18,7 @@ pub struct Answers<'a> {
 }
 
 /// The rows that the searches around a test are at, outermost first.
-type Rows<'a> = SmallVec<[(&'a Relation, Row); 2]>;
+pub(super) type Rows<'a> = SmallVec<[(&'a Relation, Row); 2]>;
 
 impl<'a> Answers<'a> {
     /// For an arrival of `length` bytes, in a step that is taken to run no write.
@@ -100,7 +100,7 @@ impl<'a> Answers<'a> {
     }
 
     /// The newest row that a search finds.
-    fn find(&self, id: SearchId, arguments: &[Option<u128>], rows: &mut Rows<'a>) -> Option<Row> {
+    pub(super) fn find(&self, id: SearchId, arguments: &[Option<u128>], rows: &mut Rows<'a>) -> Option<Row> {
         let search = &self.state.schema[id];
         let key: SmallVec<[u128; 2]> =
             search.key.iter().map(|&operand| read(operand, arguments, rows)).collect::<Option<_>>()?;
@@ -114,7 +114,7 @@ impl<'a> Answers<'a> {
     }
 }
 
-fn read(operand: Operand, arguments: &[Option<u128>], rows: &Rows<'_>) -> Option<u128> {
+pub(super) fn read(operand: Operand, arguments: &[Option<u128>], rows: &Rows<'_>) -> Option<u128> {
     match operand {
         Operand::Argument(index) => *arguments.get(index as usize)?,
         Operand::Earlier { depth, field } => {

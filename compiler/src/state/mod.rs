@@ -4,6 +4,7 @@
 //! if it is *relevant*, which is to say that some future could differ for its having arrived.
 
 mod answer;
+mod explain;
 mod facts;
 mod file;
 mod relevance;
@@ -11,6 +12,7 @@ mod relevance;
 use std::collections::BTreeMap;
 
 pub use answer::Answers;
+pub use explain::Explanation;
 pub use facts::{Facts, Novelty, Row};
 pub use file::{FileError, Snapshot};
 

@@ -19,6 +19,10 @@ impl Network {
         } else {
             self.draw_topology(out)?;
         }
+        let state: String = self.show_state().iter().map(|line| escape(line) + "\\l").collect();
+        if !state.is_empty() {
+            writeln!(out, "  state [shape=note, label=\"state\\n{state}\"];")?;
+        }
         writeln!(out, "}}")
     }
 
@@ -53,7 +57,7 @@ impl Network {
     fn draw_tables(&self, switch: &Switch, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  subgraph cluster_{} {{\n    label=\"switch {}\";", switch.id, escape(&switch.name))?;
         for (id, table) in switch.tables.iter().enumerate() {
-            let mut label = format!("table {id}\\n");
+            let mut label = escape(&self.show_heading(id, table)) + "\\n";
             label.extend(
                 table.rules.iter().take(MOST_RULES).map(|rule| escape(&self.show_rule(rule)) + "\\l"),
             );

@@ -24,6 +24,7 @@ use smallvec::SmallVec;
 
 pub use json::JsonError;
 pub use run::{Arrival, Delivery, Hit, Journey, MAX_ARRIVALS, MAX_LINKS, Output, Step};
+pub(crate) use text::row_name;
 
 pub use schema::{
     Change, Column, Operand, Past, Relation, RelationId, Schema, Scope, Search, SearchId, Test, Value,

@@ -100,19 +100,7 @@ impl Switch {
     /// Runs one arrival in a state, which [`State::commit`] can then bring up to date.
     pub fn step(&self, network: &Network, state: &State, arrival: Arrival) -> Step {
         let packet = Packet::parse(&arrival.frame);
-        let mut headers = packet.headers();
-        headers.assign(Field::Port, arrival.at.port.0.into());
-        headers.assign(Field::Tag, arrival.tag.into());
-        let mut answers = Answers::new(state, self.id, arrival.length);
-        let mut run = self.look_up(headers, &answers);
-        // The bound only guards against tables that were not compiled.
-        for _ in 0..network.schema.writes.len() {
-            if !answers.assume(run.writes.iter().copied()) {
-                break;
-            }
-            run = self.look_up(headers, &answers);
-        }
-        let Run { hits, finished, .. } = run;
+        let (Run { hits, finished, .. }, answers) = self.settle(network, state, &arrival, &packet, false);
         let mut outputs: Vec<Output> = finished
             .iter()
             .map(|headers| {
@@ -128,7 +116,42 @@ impl Switch {
         Step { arrival, hits, outputs, written: answers.written() }
     }
 
-    fn look_up(&self, headers: Headers, answers: &Answers<'_>) -> Run {
+    /// For each of a step's hits, the copy as it entered the table; and what answered the step's questions.
+    pub(crate) fn copies<'a>(
+        &self,
+        network: &Network,
+        state: &'a State,
+        arrival: &Arrival,
+    ) -> (Vec<Headers>, Answers<'a>) {
+        let (run, answers) = self.settle(network, state, arrival, &Packet::parse(&arrival.frame), true);
+        (run.copies, answers)
+    }
+
+    /// Looks an arrival up until the writes that it runs are known.
+    fn settle<'a>(
+        &self,
+        network: &Network,
+        state: &'a State,
+        arrival: &Arrival,
+        packet: &Packet,
+        keeps_copies: bool,
+    ) -> (Run, Answers<'a>) {
+        let mut headers = packet.headers();
+        headers.assign(Field::Port, arrival.at.port.0.into());
+        headers.assign(Field::Tag, arrival.tag.into());
+        let mut answers = Answers::new(state, self.id, arrival.length);
+        let mut run = self.look_up(headers, &answers, keeps_copies);
+        // The bound only guards against tables that were not compiled.
+        for _ in 0..network.schema.writes.len() {
+            if !answers.assume(run.writes.iter().copied()) {
+                break;
+            }
+            run = self.look_up(headers, &answers, keeps_copies);
+        }
+        (run, answers)
+    }
+
+    fn look_up(&self, headers: Headers, answers: &Answers<'_>, keeps_copies: bool) -> Run {
         let mut run = Run::default();
         let mut pending = vec![(TableId(0), headers)];
         // Copies that meet again would otherwise multiply with each table.
@@ -145,6 +168,7 @@ impl Switch {
                 .iter()
                 .position(|rule| rule.conditions.iter().all(|test| test.pattern.matches(read(test.field))));
             run.hits.push(Hit { table, rule, answer });
+            run.copies.extend(keeps_copies.then_some(headers));
             for action in rule.iter().flat_map(|&index| rules[index].actions.iter().rev()) {
                 let mut copy = headers;
                 for assignment in &action.assignments {
@@ -170,6 +194,7 @@ impl Switch {
 #[derive(Default)]
 struct Run {
     hits: Vec<Hit>,
+    copies: Vec<Headers>,
     finished: Vec<Headers>,
     writes: Vec<WriteId>,
 }
@@ -182,13 +207,22 @@ impl Network {
 
     /// Follows an arrival and all its copies in a state, which each step brings up to date.
     pub fn follow_in(&self, state: &mut State, arrival: Arrival) -> Journey {
+        self.follow_with(state, arrival, |state, step| state.commit(self, step))
+    }
+
+    pub(crate) fn follow_with(
+        &self,
+        state: &mut State,
+        arrival: Arrival,
+        mut commit: impl FnMut(&mut State, &Step) -> Lesson,
+    ) -> Journey {
         let mut journey = Journey::default();
         let mut queue = VecDeque::from([(arrival, 0)]);
         let mut arrivals = 1;
         while let Some((arrival, links_crossed)) = queue.pop_front() {
             let Some(switch) = self.switch(arrival.at.switch) else { continue };
             let step = switch.step(self, state, arrival);
-            journey.lessons.push(state.commit(self, &step));
+            journey.lessons.push(commit(state, &step));
             for Output { to, frame, tag } in step.outputs.iter().cloned() {
                 let link = match to {
                     Destination::Port(port) => self.link_from(Location { switch: switch.id, port }),

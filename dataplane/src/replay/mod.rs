@@ -12,6 +12,7 @@ mod clock;
 mod feed;
 mod files;
 mod folder;
+mod merged;
 mod worker;
 
 use std::io;
@@ -27,6 +28,7 @@ use tagline_compiler::tables::Network;
 use self::feed::Feed;
 use self::files::Files;
 use self::folder::Folder;
+pub use self::merged::for_each_frame;
 use self::worker::Crew;
 pub use self::worker::Latency;
 use crate::capture::{Capture, CaptureError, Warning};

@@ -1,21 +1,29 @@
 //! Tables as JSON. Users store these files, so every version that was ever written must stay readable.
 
+mod check;
+mod state;
+
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize, Serializer};
 
+use self::check::{Summary, is_destination};
+use self::state::StateEntry;
 use super::text::{ABSENT, PRESENT};
 use super::{
-    Action, Assignment, Condition, Destination, Host, Link, Network, Next, Rule, Sink, SinkId, SourceLine,
-    Switch, Table, TableId, TagKind,
+    Action, Assignment, Condition, Destination, Host, Link, Network, Next, Recall, Rule, Schema, Sink,
+    SinkId, SourceLine, Switch, Table, TableId, TagKind, ValueId, WriteId,
 };
 use crate::field::Notation;
 use crate::syntax::Literal;
 use crate::term::Interner;
 use crate::{Field, Pattern, PortNo, SwitchId};
 
-const VERSION: u32 = 1;
+/// Version 2 adds state. Tables without any are still written as version 1, which more readers know.
+const VERSION: u32 = 2;
+const STATELESS_VERSION: u32 = 1;
 
 /// Why JSON could not be read as tables.
 #[derive(Debug, thiserror::Error)]
@@ -27,6 +35,9 @@ pub enum JsonError {
     /// A later release wrote it.
     #[error("these tables have format version {0}, but this release reads versions up to {VERSION}")]
     Version(u32),
+    /// The state that the tables use, or a table's question, makes no sense.
+    #[error("{0}")]
+    State(String),
     /// A rule makes no sense.
     #[error("switch {switch}, table {table}, priority {priority}: {reason}")]
     Rule {
@@ -53,6 +64,8 @@ struct Document<R> {
     sinks: Vec<Sink>,
     hosts: Vec<Host>,
     links: Vec<Link>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    state: Option<StateEntry>,
     switches: Vec<SwitchEntry<R>>,
 }
 
@@ -64,6 +77,9 @@ struct SwitchEntry<R> {
     label: Option<String>,
     ports: Vec<PortNo>,
     tables: u32,
+    /// The value that each table asks for, if it asks.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    questions: BTreeMap<u32, u32>,
     rules: R,
 }
 
@@ -81,8 +97,12 @@ struct RuleEntry {
 #[derive(Serialize, Deserialize)]
 struct ActionEntry {
     set: IndexMap<String, Value>,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    recall: IndexMap<String, u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     goto: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write: Option<u32>,
 }
 
 /// Values are strings in the notation of policies, since most do not fit a JSON number.
@@ -118,10 +138,15 @@ impl Network {
             label: switch.label.clone(),
             ports: switch.ports.clone(),
             tables: switch.tables.len() as u32,
+            questions: (0..)
+                .zip(&switch.tables)
+                .filter_map(|(id, table)| Some((id, table.question?.0)))
+                .collect(),
             rules: RulesOf(self, switch),
         });
+        let state = (!self.schema.is_empty()).then(|| StateEntry::of(self));
         let document = Document {
-            version: VERSION,
+            version: if state.is_some() { VERSION } else { STATELESS_VERSION },
             rules: self.rule_count(),
             tags: self.tag_count(),
             tag_kind: self.tag_kind,
@@ -130,6 +155,7 @@ impl Network {
             sinks: self.sinks.clone(),
             hosts: self.hosts.clone(),
             links: self.links.clone(),
+            state,
             switches: switches.collect(),
         };
         serde_json::to_writer(&mut *out, &document)?;
@@ -151,7 +177,9 @@ impl Network {
                 .iter()
                 .map(|set| entry(set.field, Some(set.value), set.field.show(set.value).to_string()))
                 .collect(),
+            recall: action.recalls.iter().map(|recall| (recall.field.to_string(), recall.value.0)).collect(),
             goto: if let Next::Table(next) = action.next { Some(next.0) } else { None },
+            write: if let Next::Write(write) = action.next { Some(write.0) } else { None },
         });
         let lines = rule.lines.iter().map(|&line| self.show_line(line)).collect();
         RuleEntry { table, priority, conditions: conditions.collect(), actions: actions.collect(), lines }
@@ -165,7 +193,7 @@ impl Network {
         }
         let malformed = |error: serde_json::Error| JsonError::Malformed(error.to_string());
         let Header { version } = serde_json::from_str(text).map_err(malformed)?;
-        if version != VERSION {
+        if !(STATELESS_VERSION..=VERSION).contains(&version) {
             return Err(JsonError::Version(version));
         }
         let Document::<Vec<RuleEntry>> {
@@ -175,21 +203,35 @@ impl Network {
             sinks,
             hosts,
             mut links,
+            state,
             switches,
             ..
         } = serde_json::from_str(text).map_err(malformed)?;
-        let reader = Reader { sinks: sinks.iter().cloned().collect(), files: &files };
+        if version == STATELESS_VERSION && state.is_some() {
+            return Err(JsonError::State(format!("tables of version {version} have no state")));
+        }
+        let schema =
+            state.map_or(Ok(Schema::default()), |state| state.read(&files)).map_err(JsonError::State)?;
+        let values = check::check(&schema, sinks.len()).map_err(JsonError::State)?;
+        let reader = Reader {
+            sinks: sinks.iter().cloned().collect(),
+            files: &files,
+            values,
+            writes: schema.writes.len(),
+        };
         let mut switches =
             switches.into_iter().map(|switch| reader.switch(switch)).collect::<Result<Vec<_>, _>>()?;
         switches.sort_by_key(|switch| switch.id);
         links.sort_by_key(|link| link.from);
-        Ok(Self { switches, has_topology, links, hosts, sinks, tag_kind, files, schema: Default::default() })
+        Ok(Self { switches, has_topology, links, hosts, sinks, tag_kind, files, schema })
     }
 }
 
 struct Reader<'a> {
     sinks: Interner<Sink>,
     files: &'a [String],
+    values: Vec<Summary>,
+    writes: usize,
 }
 
 impl Reader<'_> {
@@ -197,45 +239,80 @@ impl Reader<'_> {
         // Each table but the first needs a jump to it, so a greater count is only a way to exhaust memory.
         let jumps: usize = entry.rules.iter().map(|rule| rule.actions.len()).sum();
         let mut tables = vec![Table::default(); (entry.tables as usize).clamp(1, jumps + (1 << 16))];
+        for (&id, &value) in &entry.questions {
+            let table = tables.get_mut(id as usize).filter(|_| (value as usize) < self.values.len());
+            let refused = || {
+                format!("switch {}: there is no table {id}, or no value {value} for it to ask", entry.name)
+            };
+            table.ok_or_else(|| JsonError::State(refused()))?.question = Some(ValueId(value));
+        }
         entry.rules.sort_by_key(|rule| std::cmp::Reverse(rule.priority));
         for rule in &entry.rules {
             let RuleEntry { table, priority, .. } = *rule;
             let refused = |reason| JsonError::Rule { switch: entry.name.clone(), table, priority, reason };
-            let rule = self.rule(rule, tables.len() as u32).map_err(refused)?;
+            let rule = self.rule(rule, &tables).map_err(refused)?;
             tables[table as usize].rules.push(rule);
         }
         Ok(Switch { id: entry.id, name: entry.name, label: entry.label, ports: entry.ports, tables })
     }
 
-    fn rule(&self, entry: &RuleEntry, tables: u32) -> Result<Rule, String> {
+    fn rule(&self, entry: &RuleEntry, tables: &[Table]) -> Result<Rule, String> {
+        let count = tables.len() as u32;
         let goes_forward =
-            |action: &ActionEntry| action.goto.is_none_or(|next| entry.table < next && next < tables);
-        if entry.table >= tables || !entry.actions.iter().all(goes_forward) {
-            return Err(format!("the switch has {tables} tables, and a rule may only go to a later one"));
+            |action: &ActionEntry| action.goto.is_none_or(|next| entry.table < next && next < count);
+        if entry.table >= count || !entry.actions.iter().all(goes_forward) {
+            return Err(format!("the switch has {count} tables, and a rule may only go to a later one"));
         }
-        let actions = entry.actions.iter().map(|action| {
-            let assignments = self.conditions(&action.set)?.into_iter().map(|set| match set.only_value() {
-                Some(value) if set.field.is_assignable() => Ok(Assignment { field: set.field, value }),
-                _ => Err(format!("`{}` cannot be set to {}", set.field, set.show_pattern())),
-            });
-            let next = action.goto.map_or(Next::Output, |next| Next::Table(TableId(next)));
-            Ok(Action::new(assignments.collect::<Result<_, String>>()?, next))
+        let conditions = self.conditions(&entry.conditions)?;
+        let asks = tables[entry.table as usize].question.is_some();
+        if conditions.iter().any(|test| (test.field == Field::Answer) != asks) {
+            return Err("a table that asks a question tests only `answer`, and no other table does".into());
+        }
+        Ok(Rule {
+            conditions: conditions.into(),
+            actions: entry.actions.iter().map(|action| self.action(action)).collect::<Result<_, _>>()?,
+            lines: entry.lines.iter().filter_map(|text| parse_line(self.files, text)).collect(),
+        })
+    }
+
+    fn action(&self, entry: &ActionEntry) -> Result<Action, String> {
+        if let Some(write) = entry.write {
+            if write as usize >= self.writes {
+                return Err(format!("there is no write {write}"));
+            }
+            if !entry.set.is_empty() || !entry.recall.is_empty() || entry.goto.is_some() {
+                return Err("an action that writes does nothing else".into());
+            }
+            return Ok(Action::new(Vec::new(), Next::Write(WriteId(write))));
+        }
+        let fits =
+            |field: Field, is_destination| field.is_assignable() && (field != Field::Port || is_destination);
+        let assignments = self.conditions(&entry.set)?.into_iter().map(|set| match set.only_value() {
+            Some(value) if fits(set.field, is_destination(value, self.sinks.len())) => {
+                Ok(Assignment { field: set.field, value })
+            }
+            _ => Err(format!("`{}` cannot be set to {}", set.field, set.show_pattern())),
         });
-        let lines = entry.lines.iter().filter_map(|text| {
-            let (file, line) = text.rsplit_once(':')?;
-            Some(SourceLine {
-                file: self.files.iter().position(|known| known == file)? as u32,
-                line: line.parse().ok()?,
-            })
+        let recalls = entry.recall.iter().map(|(name, &value)| {
+            match (parse_field(name), self.values.get(value as usize)) {
+                (Some(field), Some(known))
+                    if fits(field, known.is_destination) && !entry.set.contains_key(name) =>
+                {
+                    Ok(Recall { field, value: ValueId(value) })
+                }
+                _ => Err(format!("`{name}` cannot be recalled from value {value}")),
+            }
         });
-        let conditions = self.conditions(&entry.conditions)?.into();
-        Ok(Rule { conditions, actions: actions.collect::<Result<_, String>>()?, lines: lines.collect() })
+        let mut recalls = recalls.collect::<Result<Vec<_>, _>>()?;
+        recalls.sort_unstable();
+        let next = entry.goto.map_or(Next::Output, |next| Next::Table(TableId(next)));
+        Ok(Action { assignments: assignments.collect::<Result<_, _>>()?, recalls, next })
     }
 
     fn conditions(&self, entries: &IndexMap<String, Value>) -> Result<Vec<Condition>, String> {
         let each = entries.iter().map(|(name, value)| {
-            let field =
-                Field::from_name(name).filter(|&field| field != Field::Switch && field.name() == name);
+            let field = parse_field(name).filter(|&field| field != Field::Switch);
+            let field = field.or((name == Field::Answer.name()).then_some(Field::Answer));
             let field = field.ok_or_else(|| format!("tables have no field `{name}`"))?;
             let pattern = match value {
                 Value::Text(text) => parse_pattern(field, text),
@@ -257,11 +334,25 @@ impl Reader<'_> {
     }
 }
 
-fn parse_pattern(field: Field, text: &str) -> Option<Pattern> {
-    let value = |text: &str| match text {
+/// Tables know each field by one name only.
+fn parse_field(name: &str) -> Option<Field> {
+    Field::from_name(name).filter(|field| field.name() == name)
+}
+
+fn parse_line(files: &[String], text: &str) -> Option<SourceLine> {
+    let (file, line) = text.rsplit_once(':')?;
+    Some(SourceLine { file: files.iter().position(|known| known == file)? as u32, line: line.parse().ok()? })
+}
+
+fn parse_value(field: Field, text: &str) -> Option<u128> {
+    match text {
         "none" if field == Field::VlanId => Some(Field::NO_VLAN),
         _ => Literal::parse(text).map(|literal| literal.value).filter(|&value| value <= field.all_ones()),
-    };
+    }
+}
+
+fn parse_pattern(field: Field, text: &str) -> Option<Pattern> {
+    let value = |text| parse_value(field, text);
     if let Some((low, high)) = text.split_once("..") {
         let (low, high) = (value(low)?, value(high)?);
         return (low <= high).then(|| Pattern::range(field, low, high));

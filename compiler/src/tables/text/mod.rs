@@ -1,9 +1,12 @@
 //! Tables as text for people, in the notation of policies.
 
+mod state;
+
 use std::fmt::{self, Display};
 use std::io::{self, Write};
 
-use super::{Action, Condition, Destination, Network, Next, Rule, Sink, SourceLine, Switch};
+pub(crate) use self::state::row_name;
+use super::{Action, Condition, Destination, Network, Next, Rule, Sink, SourceLine, Switch, Table};
 use crate::field::Notation;
 use crate::{Field, Pattern};
 
@@ -70,15 +73,28 @@ impl Network {
         format!("{}:{}", self.files.get(line.file as usize).map_or("?", String::as_str), line.line)
     }
 
+    /// Like `table 1`, or `table 1 asks bytes`.
+    pub(super) fn show_heading(&self, id: usize, table: &Table) -> String {
+        let question = table.question.map_or(String::new(), |id| format!(" asks {}", self.show_value(id)));
+        format!("table {id}{question}")
+    }
+
+    pub(crate) fn show_field_value(&self, field: Field, value: u128) -> String {
+        self.sink_of(field, value).map_or_else(|| field.show(value).to_string(), Sink::to_string)
+    }
+
+    /// What follows the field's name in a condition, like `= 80` or `in 1..5`.
+    pub(crate) fn show_match(&self, condition: Condition) -> String {
+        let shown = condition.show_pattern().to_string();
+        match condition.only_value().and_then(|value| self.sink_of(condition.field, value)) {
+            Some(sink) => format!("= {sink}"),
+            None if shown == PRESENT || shown == ABSENT => shown,
+            None => format!("{} {shown}", if shown.contains("..") { "in" } else { "=" }),
+        }
+    }
+
     pub(super) fn show_conditions(&self, rule: &Rule) -> String {
-        let each = rule.conditions.iter().map(|&condition| {
-            let (field, shown) = (condition.field, condition.show_pattern().to_string());
-            match condition.only_value().and_then(|value| self.sink_of(field, value)) {
-                Some(sink) => format!("{field} = {sink}"),
-                None if shown == PRESENT || shown == ABSENT => format!("{field} {shown}"),
-                None => format!("{field} {} {shown}", if shown.contains("..") { "in" } else { "=" }),
-            }
-        });
+        let each = rule.conditions.iter().map(|&test| format!("{} {}", test.field, self.show_match(test)));
         joined(each, ", ", "true")
     }
 
@@ -87,18 +103,19 @@ impl Network {
     }
 
     fn show_action(&self, action: &Action) -> String {
+        let constants =
+            action.assignments.iter().map(|set| (set.field, self.show_field_value(set.field, set.value)));
+        let recalls = action.recalls.iter().map(|recall| (recall.field, self.show_value(recall.value)));
+        let mut steps: Vec<_> = constants.chain(recalls).collect();
         // The port comes last, as it does when people write a policy.
-        let (port, others): (Vec<_>, Vec<_>) =
-            action.assignments.iter().partition(|set| set.field == Field::Port);
-        let steps = others.into_iter().chain(port).map(|set: &super::Assignment| {
-            match self.sink_of(set.field, set.value) {
-                Some(sink) => format!("{} := {sink}", set.field),
-                None => format!("{} := {}", set.field, set.field.show(set.value)),
-            }
-        });
-        let jump =
-            if let Next::Table(table) = action.next { Some(format!("table {}", table.0)) } else { None };
-        joined(steps.chain(jump), "; ", "id")
+        steps.sort_by_key(|&(field, _)| field == Field::Port);
+        let steps = steps.into_iter().map(|(field, value)| format!("{field} := {value}"));
+        let next = match action.next {
+            Next::Output => None,
+            Next::Table(table) => Some(format!("table {}", table.0)),
+            Next::Write(write) => Some(format!("write {} ({})", write.0, self.show_write(write))),
+        };
+        joined(steps.chain(next), "; ", "id")
     }
 
     /// Like `a.kat:3,7 b.kat:1`.
@@ -112,6 +129,10 @@ impl Network {
 
     /// Writes every switch's tables, one rule a line.
     pub fn write_table(&self, out: &mut impl Write) -> io::Result<()> {
+        let state = self.show_state();
+        if !state.is_empty() {
+            writeln!(out, "state\n  {}\n", state.join("\n  "))?;
+        }
         for switch in &self.switches {
             self.write_switch(switch, out)?;
         }
@@ -132,7 +153,7 @@ impl Network {
             writeln!(out, "  port {} sends tags {}", link.from.port, show_numbers(&link.tags))?;
         }
         for (id, table) in switch.tables.iter().enumerate() {
-            writeln!(out, "  table {id}")?;
+            writeln!(out, "  {}", self.show_heading(id, table))?;
             let cells: Vec<_> = table
                 .rules
                 .iter()
