@@ -1,5 +1,6 @@
-//! Natural numbers that saturate, and the expressions over packet variables that give them.
+//! Natural numbers that saturate, and the expressions over variables that give them.
 
+use crate::tables::VariableId;
 use crate::term::LocalId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,6 +18,9 @@ pub(crate) struct Counter {
 pub(crate) enum Amount {
     Constant(u64),
     Variable(Counter),
+    /// A switch or network variable.
+    Shared(VariableId),
+    Length,
     /// In a product at least one side is a constant, and in a quotient the divisor is.
     Apply(Operator, AmountId, AmountId),
 }
@@ -56,6 +60,11 @@ impl Operator {
             Self::Max => left.max(right),
         })
     }
+
+    /// The same on the 64 bits of a variable.
+    pub(crate) fn saturating(self, left: u64, right: u64) -> u64 {
+        self.apply(left.into(), right.into(), u64::MAX.into()) as u64
+    }
 }
 
 impl Order {
@@ -73,7 +82,7 @@ impl Amounts {
         let folded = match amount {
             Amount::Apply(operator, left, right) => match (self[left], self[right]) {
                 (Amount::Constant(left), Amount::Constant(right)) => {
-                    Amount::Constant(operator.apply(left.into(), right.into(), u64::MAX.into()) as u64)
+                    Amount::Constant(operator.saturating(left, right))
                 }
                 _ => amount,
             },
@@ -99,21 +108,43 @@ impl Amounts {
         parts
     }
 
-    /// The value of an expression, given the variables that have been assigned.
-    pub fn value(&self, id: AmountId, assigned: impl Fn(LocalId) -> Option<u128>) -> u64 {
-        let (parts, mut values) = (self.parts(id), Vec::<u128>::new());
+    /// Whether any part of the expression is of this kind.
+    pub fn has(&self, id: AmountId, is_wanted: impl Fn(Amount) -> bool) -> bool {
+        self.parts(id).into_iter().any(|part| is_wanted(self[part]))
+    }
+
+    /// The switch and network variables that the expression reads.
+    pub fn shared(&self, id: AmountId) -> Vec<VariableId> {
+        let variable = |part| if let Amount::Shared(variable) = self[part] { Some(variable) } else { None };
+        self.parts(id).into_iter().filter_map(variable).collect()
+    }
+
+    /// Works an expression out from its leaves, each part once.
+    pub fn fold<T: Copy>(&self, id: AmountId, mut work_out: impl FnMut(Part<T>) -> T) -> T {
+        let (parts, mut values) = (self.parts(id), smallvec::SmallVec::<[T; 4]>::new());
         for &part in &parts {
             let value_of = |part: AmountId| values[parts.partition_point(|&other| other < part)];
-            values.push(match self[part] {
-                Amount::Constant(value) => value.into(),
-                Amount::Variable(counter) => assigned(counter.id).unwrap_or(counter.initial.into()),
+            values.push(work_out(match self[part] {
+                Amount::Constant(value) => Part::Constant(value),
+                Amount::Variable(counter) => Part::Variable(counter),
+                Amount::Shared(variable) => Part::Shared(variable),
+                Amount::Length => Part::Length,
                 Amount::Apply(operator, left, right) => {
-                    operator.apply(value_of(left), value_of(right), u64::MAX.into())
+                    Part::Apply(operator, value_of(left), value_of(right))
                 }
-            });
+            }));
         }
-        values.pop().unwrap_or(0) as u64
+        values[parts.len() - 1]
     }
+}
+
+/// An [`Amount`] whose operands have been worked out.
+pub(crate) enum Part<T> {
+    Constant(u64),
+    Variable(Counter),
+    Shared(VariableId),
+    Length,
+    Apply(Operator, T, T),
 }
 
 impl std::ops::Index<AmountId> for Amounts {

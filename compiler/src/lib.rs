@@ -44,7 +44,7 @@ pub use amount::Operator;
 pub use error::{Error, ErrorKind, Warning};
 pub use field::Field;
 pub use ids::{Location, PortNo, SwitchId};
-pub use interpret::{Fate, Interpreter};
+pub use interpret::{Fate, History, Interpreter};
 pub use options::{Limits, Options};
 pub use packet::{Headers, Packet};
 pub use pattern::Pattern;

@@ -37,6 +37,7 @@ fn unassigned_port(switch: &Switch) -> Option<Line> {
             let line: Option<SourceLine> = rule.lines.last().copied().or(earlier);
             let keeps_port = |action: &&crate::tables::Action| {
                 action.assignments.iter().all(|set| set.field != Field::Port)
+                    && action.recalls.iter().all(|set| set.field != Field::Port)
             };
             for action in rule.actions.iter().filter(keeps_port) {
                 match action.next {
@@ -96,14 +97,16 @@ fn slice_leak(core: &Core) -> Option<Line> {
             {
                 passing
             }
-            Term::Assign(Field::Port, _, line) | Term::Flood(line) | Term::Route(_, line) => {
-                Outside { passes: true, forwards: Some(line) }
-            }
+            Term::Assign(Field::Port, _, line)
+            | Term::AssignFrom(Field::Port, .., line)
+            | Term::Flood(line)
+            | Term::Route(_, line) => Outside { passes: true, forwards: Some(line) },
             Term::Union(ref parts) => parts.iter().map(|part| known[part]).fold(Outside::default(), either),
             Term::Seq(ref parts) if parts.iter().all(|part| known[part].passes) => {
                 parts.iter().map(|part| known[part]).fold(passing, either)
             }
             Term::Seq(_) => Outside::default(),
+            Term::Recall(.., body) => known[&body],
             Term::Star(body) => either(passing, known[&body]),
             Term::First(ref rows) => {
                 let reached = rows

@@ -1,6 +1,9 @@
 //! Tells which frames are too costly for a property test to follow.
 
+use std::collections::VecDeque;
+
 use tagline_compiler::Location;
+use tagline_compiler::state::State;
 use tagline_compiler::tables::{Arrival, Destination, Network, Output};
 
 /// Whether copies multiply around a cycle. Following them all takes long, and a test of its own does that.
@@ -24,4 +27,21 @@ pub fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
         wave = next;
     }
     false
+}
+
+/// Whether an arrival, in this state, leads to more than `most` steps. The state is left as it is.
+pub fn multiplies_in(network: &Network, state: &State, arrival: &Arrival, most: usize) -> bool {
+    let (mut state, mut queue) = (state.clone(), VecDeque::from([arrival.clone()]));
+    for _ in 0..most {
+        let Some(arrival) = queue.pop_front() else { break };
+        let here = arrival.at;
+        let step = network.switch(here.switch).unwrap().step(network, &state, arrival);
+        state.commit(network, &step);
+        for Output { to, frame, tag } in step.outputs {
+            let Destination::Port(port) = to else { continue };
+            let ends = network.link_from(Location { port, ..here }).into_iter().flat_map(|link| &link.to);
+            queue.extend(ends.map(|&at| Arrival::new(at, frame.clone(), tag)));
+        }
+    }
+    !queue.is_empty()
 }

@@ -22,8 +22,10 @@ mod random_policies;
 mod skip;
 
 pub use fastrand::Rng;
-pub use floods::multiplies;
+pub use floods::{multiplies, multiplies_in};
 pub use frame::Frame;
 pub use random_frames::{pick, pool, random_frame, random_value, random_whole_frame};
-pub use random_policies::{Grammar, RandomProgram, random_network, random_paths, random_policy};
+pub use random_policies::{
+    Grammar, RandomProgram, random_network, random_of_any_shape, random_paths, random_policy, random_stateful,
+};
 pub use skip::{is_root, shared, skip};

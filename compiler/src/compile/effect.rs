@@ -6,16 +6,38 @@ use smallvec::SmallVec;
 
 use super::state::{Bit, Labels, StateId};
 use crate::diagram::{LeafId, Node};
-use crate::tables::{Assignment, SourceLine};
-use crate::term::{Interner, Line, TermId};
+use crate::tables::{Assignment, Recall, SourceLine, Value, ValueId};
+use crate::term::{Interner, Line, Symbol, Symbols, TermId};
 use crate::{Field, PortNo};
 
 /// A rule that came from more lines than this names only the first of them.
 const MOST_LINES: usize = 16;
 
-/// Assignments, at most one per field, in field order.
+/// Assignments and recalls, at most one of either per field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Changes(u32);
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+struct ChangeList {
+    /// Each in field order.
+    assignments: SmallVec<[Assignment; 1]>,
+    recalls: Vec<Recall>,
+}
+
+/// Where a copy's field gets its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Source {
+    Kept,
+    Constant(u128),
+    Recalled(ValueId),
+}
+
+/// A write, with its amount for the packet that reaches it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Mark {
+    pub write: TermId,
+    pub amount: ValueId,
+}
 
 /// A set of source lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,6 +69,8 @@ pub(super) enum Exit {
     Jump(TermId),
     /// What a jump becomes once its table is made.
     Table(Draft),
+    /// No copy at all, but a write that the step runs.
+    Write(Mark),
     /// No copy at all, but a note that a bit is true, while a record is being put together.
     Note(Bit),
 }
@@ -72,7 +96,7 @@ pub(super) type Outcome = (Effect, Origin);
 
 pub(super) struct Leaves {
     leaves: Interner<Rc<[Outcome]>>,
-    changes: Interner<SmallVec<[Assignment; 1]>>,
+    changes: Interner<ChangeList>,
     origins: Interner<SmallVec<[SourceLine; 2]>>,
     label_sets: Interner<Labels>,
     /// How many outcomes have been stored since [`Leaves::take_growth`].
@@ -86,7 +110,7 @@ impl Leaves {
         let named: [Rc<[Outcome]>; 3] = [Rc::new([]), Rc::new([pass]), Rc::new([pass, pass])];
         Self {
             leaves: Interner::from_iter(named),
-            changes: Interner::from_iter([SmallVec::new()]),
+            changes: Interner::from_iter([ChangeList::default()]),
             origins: Interner::from_iter([SmallVec::new()]),
             label_sets: Interner::default(),
             growth: 0,
@@ -132,30 +156,88 @@ impl Leaves {
     }
 
     pub fn assignments(&self, changes: Changes) -> &[Assignment] {
-        &self.changes[changes.0 as usize]
+        &self.changes[changes.0 as usize].assignments
+    }
+
+    pub fn recalls(&self, changes: Changes) -> &[Recall] {
+        &self.changes[changes.0 as usize].recalls
     }
 
     pub fn assigned(&self, changes: Changes, field: Field) -> Option<u128> {
         self.assignments(changes).iter().find(|assignment| assignment.field == field).map(|found| found.value)
     }
 
+    pub fn source(&self, changes: Changes, field: Field) -> Source {
+        let recalled = || self.recalls(changes).iter().find(|recall| recall.field == field);
+        match self.assigned(changes, field) {
+            Some(value) => Source::Constant(value),
+            None => recalled().map_or(Source::Kept, |recall| Source::Recalled(recall.value)),
+        }
+    }
+
     /// These changes, with another value for the field or none.
     pub fn with(&mut self, changes: Changes, field: Field, value: Option<u128>) -> Changes {
-        let others = self.assignments(changes).iter().copied().filter(|assignment| assignment.field != field);
-        let mut all: SmallVec<_> = others.chain(value.map(|value| Assignment { field, value })).collect();
-        all.sort_unstable();
-        Changes(self.changes.insert_full(all).0 as u32)
+        self.with_source(changes, field, value.map_or(Source::Kept, Source::Constant))
+    }
+
+    pub fn with_source(&mut self, changes: Changes, field: Field, source: Source) -> Changes {
+        let mut list = self.changes[changes.0 as usize].clone();
+        list.assignments.retain(|assignment| assignment.field != field);
+        list.recalls.retain(|recall| recall.field != field);
+        match source {
+            Source::Kept => {}
+            Source::Constant(value) => list.assignments.push(Assignment { field, value }),
+            Source::Recalled(value) => list.recalls.push(Recall { field, value }),
+        }
+        list.assignments.sort_unstable();
+        list.recalls.sort_unstable();
+        Changes(self.changes.insert_full(list).0 as u32)
+    }
+
+    pub fn map_recalls(&mut self, changes: Changes, mut map: impl FnMut(ValueId) -> ValueId) -> Changes {
+        let recalls = self.recalls(changes).to_vec();
+        recalls.iter().fold(changes, |all, recall| {
+            self.with_source(all, recall.field, Source::Recalled(map(recall.value)))
+        })
+    }
+
+    /// The value, for a packet before these changes, that `value` has for it after them.
+    pub fn before(&self, value: ValueId, changes: Changes, symbols: &mut Symbols) -> ValueId {
+        symbols.replace(value, &mut |symbols, part| {
+            let Symbol::Value(Value::Field(field)) = symbols[part] else {
+                return (symbols.reads(part) == 0).then_some(part);
+            };
+            let assigned = match self.source(changes, field) {
+                Source::Kept => return Some(part),
+                Source::Constant(value) => symbols.value(Value::Constant(value)),
+                Source::Recalled(value) => value,
+            };
+            Some(if field.is_optional() { symbols.value(Value::Assigned(field, assigned)) } else { assigned })
+        })
     }
 
     /// One copy's outcome of `first` and then `second`.
-    pub fn then(&mut self, (first, early): Outcome, (second, late): Outcome) -> Outcome {
-        let changes = match first.changes {
-            Changes::NONE => second.changes,
-            _ => {
-                let later = self.changes[second.changes.0 as usize].clone();
-                later.iter().fold(first.changes, |all, next| self.with(all, next.field, Some(next.value)))
+    pub fn then(
+        &mut self,
+        (first, early): Outcome,
+        (second, late): Outcome,
+        symbols: &mut Symbols,
+    ) -> Outcome {
+        if matches!(second.exit, Exit::Write(_)) {
+            return (second, late);
+        }
+        let mut changes = second.changes;
+        if first.changes != Changes::NONE {
+            let later = self.changes[second.changes.0 as usize].clone();
+            changes = later
+                .assignments
+                .iter()
+                .fold(first.changes, |all, next| self.with(all, next.field, Some(next.value)));
+            for recall in later.recalls {
+                let value = self.before(recall.value, first.changes, symbols);
+                changes = self.with_source(changes, recall.field, Source::Recalled(value));
             }
-        };
+        }
         // Nothing reads the state of a copy that has left.
         let state = second.state.or(first.state).filter(|_| second.exit != Exit::Output);
         (Effect { changes, state, exit: second.exit }, self.both(early, late))

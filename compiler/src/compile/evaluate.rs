@@ -4,18 +4,19 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome};
+use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome, Source};
 use super::horizon::Horizons;
+use super::recall::MOST_SEARCHES;
 use super::record::{Formulas, Recorder};
 use super::state::{Bit, StateId, States, local_boundaries};
 use super::twins::Ports;
 use crate::amount::Counter;
 use crate::diagram::{Branch, Diagrams, Node, Variable, reduce};
 use crate::elaborate::Core;
-use crate::error::Result;
+use crate::error::{ErrorKind, Problem, Result};
 use crate::options::{Limit, descend};
 use crate::tables::Assignment;
-use crate::term::{Line, LocalId, LocalSource, Pred, PredId, Term, TermId, Terms};
+use crate::term::{AfterId, Line, LocalId, LocalSource, Pred, PredId, Term, TermId, Terms};
 use crate::topology::Routes;
 use crate::{Field, Options, Pattern, SwitchId};
 
@@ -33,13 +34,21 @@ pub(super) struct Context {
 pub(super) struct Reading {
     state: StateId,
     pub settled: Changes,
+    /// The writes that variables are read after.
+    pub after: AfterId,
     pub new_bits: FxHashMap<Bit, Node>,
     known: FxHashMap<PredId, Node>,
 }
 
 impl Reading {
     pub fn of(state: StateId) -> Self {
-        Self { state, settled: Changes::NONE, new_bits: FxHashMap::default(), known: FxHashMap::default() }
+        Self {
+            state,
+            settled: Changes::NONE,
+            after: AfterId::NONE,
+            new_bits: FxHashMap::default(),
+            known: FxHashMap::default(),
+        }
     }
 }
 
@@ -52,10 +61,14 @@ pub(super) struct Evaluator<'a> {
     pub states: States,
     pub formulas: Formulas,
     pub recorders: FxHashMap<SwitchId, Rc<Recorder>>,
-    pub records: FxHashMap<Context, Rc<[(Bit, Node)]>>,
+    pub records: FxHashMap<(Context, AfterId), Rc<[(Bit, Node)]>>,
     pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
     pub horizons: Rc<Horizons>,
+    /// Up to this, a packet variable that is assigned an answer keeps each value apart.
+    pub precision: u64,
+    /// A packet variable for which that was not enough.
+    pub blurred: Option<Counter>,
     routes: FxHashMap<Option<Counter>, Routes>,
     parts_by_need: FxHashMap<TermId, FxHashMap<Option<Bit>, Vec<TermId>>>,
     stateless_preds: FxHashMap<PredId, Node>,
@@ -71,7 +84,7 @@ impl AsMut<Diagrams> for Evaluator<'_> {
 }
 
 impl<'a> Evaluator<'a> {
-    pub fn new(core: &'a Core, options: &'a Options) -> Self {
+    pub fn new(core: &'a Core, options: &'a Options, precision: u64) -> Self {
         let (terms, preds) = core.terms.reachable(core.everything);
         Self {
             core,
@@ -86,6 +99,8 @@ impl<'a> Evaluator<'a> {
             boundaries: local_boundaries(core, options, &terms, &preds),
             ports: FxHashMap::default(),
             horizons: Rc::new(Horizons::new(&core.terms, &terms, &preds)),
+            precision,
+            blurred: None,
             routes: FxHashMap::default(),
             parts_by_need: FxHashMap::default(),
             stateless_preds: FxHashMap::default(),
@@ -96,13 +111,39 @@ impl<'a> Evaluator<'a> {
 
     /// The diagram of a planned term: a table, or the body of one of a table's rows.
     pub fn table(&mut self, term: TermId, context: Context) -> Result<Node> {
-        self.stateful_terms = FxHashMap::default();
-        let node = self.policy(term, context);
+        let node = self.whole(term, context)?;
         let node = self.merge_twins(node, context);
         self.check_size().map(|()| node)
     }
 
+    /// The diagram of a term, in which two copies may be equal.
+    pub fn whole(&mut self, term: TermId, context: Context) -> Result<Node> {
+        self.stateful_terms = FxHashMap::default();
+        let node = self.policy(term, context);
+        self.check_size().map(|()| node)
+    }
+
     pub fn check_size(&self) -> Result<()> {
+        if let Some(counter) = self.blurred {
+            let problem = Problem::new(
+                ErrorKind::Limit,
+                "a tag cannot hold every value that this packet variable may be given",
+            );
+            let help = "it is assigned from a variable or `length`, and its exact value matters later; bound it with `min`";
+            return Err(problem.at(self.core.provenance.locals[&counter.id]).help(help));
+        }
+        if self.terms.symbols.deepest() > MOST_SEARCHES {
+            let message = format!(
+                "one switch would have to follow more than {MOST_SEARCHES} earlier packets, each found from the last"
+            );
+            let problem = Problem::new(ErrorKind::Limit, message).at(self
+                .core
+                .provenance
+                .pasts
+                .first()
+                .map(|past| past.1));
+            return Err(problem.help("a loop must not assign from `latest` a field that this `latest` reads"));
+        }
         if !self.diagrams.is_exhausted() {
             return Ok(());
         }
@@ -113,8 +154,9 @@ impl<'a> Evaluator<'a> {
     pub fn set(&mut self, pred: PredId, reading: &mut Reading) -> Node {
         let facts = self.terms.pred_facts(pred);
         let is_settled = |set: &Assignment| facts.tested >> set.field as u32 & 1 == 1;
-        let is_stateful =
-            facts.is_stateful || self.leaves.assignments(reading.settled).iter().any(is_settled);
+        let is_stateful = facts.is_stateful
+            || facts.has_shared
+            || self.leaves.assignments(reading.settled).iter().any(is_settled);
         let known = if is_stateful { &reading.known } else { &self.stateless_preds };
         if let Some(&known) = known.get(&pred) {
             return known;
@@ -128,8 +170,14 @@ impl<'a> Evaluator<'a> {
                 );
             }
             Pred::Compare(left, order, right) => {
-                let value = |amount| self.terms.amounts.value(amount, |local| state.local(local));
-                return Node::from_bool(order.holds(value(left), value(right)));
+                return self.comparison((left, order, right), reading.state, reading.after);
+            }
+            Pred::After(after, inner) => {
+                self.set(inner, &mut Reading { after, ..Reading::of(reading.state) })
+            }
+            Pred::Ask(question, pattern) => self.diagrams.matching(Variable::answer(question), pattern),
+            Pred::Earlier(..) | Pred::Same(..) | Pred::Seen(..) | Pred::Latest(..) => {
+                unreachable!("these have become questions")
             }
             Pred::Last(_) | Pred::Since(..) => {
                 let bit = self.formulas.bit(pred);
@@ -177,6 +225,9 @@ impl<'a> Evaluator<'a> {
             return Node::NO;
         }
         let node = descend(|| self.build(term, context));
+        if self.terms.symbols.deepest() > MOST_SEARCHES {
+            self.diagrams.charge(usize::MAX);
+        }
         if !is_stateful {
             self.stateless_terms.insert(term, node);
         } else {
@@ -196,18 +247,21 @@ impl<'a> Evaluator<'a> {
             },
             Term::Assign(field, value, line) => self.assignment(field, value, line),
             Term::SetLocal(local, source) => self.set_local(local, source, context.state),
-            Term::Compute(counter, amount) => {
-                let horizon = self.horizons.of(counter);
-                let value = self
-                    .terms
-                    .amounts
-                    .value(amount, |local| self.states[context.state].local(local))
-                    .min(horizon);
-                let kept = (value != counter.initial.min(horizon)).then_some(value.into());
-                let new = self.states.changed(context.state, |state| state.set_local(counter.id, kept));
-                self.transition(context.state, new)
+            Term::Fetch(field, value, line) => {
+                let changes = self.leaves.with_source(Changes::NONE, field, Source::Recalled(value));
+                self.single(Effect { changes, ..Effect::PASS }, line)
             }
-            Term::Dup => self.record(context),
+            Term::Close(past, search, body) => {
+                let open = self.policy(body, context);
+                self.close(open, past, search)
+            }
+            Term::Write(write) => self.mark(term, write, context.state),
+            Term::Compute(counter, amount) => self.compute(counter, amount, context.state, AfterId::NONE),
+            Term::Dup => self.record(context, AfterId::NONE),
+            Term::After(after, inner) => match self.terms[inner] {
+                Term::Compute(counter, amount) => self.compute(counter, amount, context.state, after),
+                _ => self.record(context, after),
+            },
             Term::Union(mut parts) => {
                 if self.terms.facts(term).is_stateful {
                     parts = self.live_parts(term, &parts, context.state).into();
@@ -225,7 +279,10 @@ impl<'a> Evaluator<'a> {
                 loop {
                     let further = self.then(so_far, body, context);
                     let next = self.union(vec![so_far, further]);
-                    if next == so_far || self.diagrams.is_exhausted() {
+                    if next == so_far
+                        || self.diagrams.is_exhausted()
+                        || self.terms.symbols.deepest() > MOST_SEARCHES
+                    {
                         return so_far;
                     }
                     so_far = next;
@@ -268,8 +325,8 @@ impl<'a> Evaluator<'a> {
                 self.single(Effect::exit(Exit::Cross(port, labels)), None)
             }
             Term::Leave(inner) | Term::Slice(inner) => self.policy(inner, context),
-            Term::Link(..) | Term::Flood(_) | Term::Route(..) => {
-                unreachable!("specializing to a switch removes these")
+            Term::Link(..) | Term::Flood(_) | Term::Route(..) | Term::Recall(..) | Term::AssignFrom(..) => {
+                unreachable!("the earlier stages remove these")
             }
         }
     }
@@ -320,18 +377,18 @@ impl<'a> Evaluator<'a> {
                 .changed(from, |state| state.set_local(local, least.map(|least| *least.unwrap_or(&0))));
             this.transition(from, to)
         };
-        match source {
-            LocalSource::Nothing => setting(self, None),
-            LocalSource::Constant(value) => setting(self, Some(value)),
-            LocalSource::Local(other) => setting(self, self.states[from].local(other)),
-            LocalSource::Field(field) => {
-                let mut branch = Branch::new(Variable::whole(field), setting(self, None));
-                for &start in [0].iter().chain(&boundaries).filter(|&&start| start <= field.all_ones()) {
-                    branch.push(start, setting(self, Some(start)));
-                }
-                self.diagrams.insert(branch)
-            }
+        let variable = match source {
+            LocalSource::Nothing | LocalSource::Earlier(..) => return setting(self, None),
+            LocalSource::Constant(value) => return setting(self, Some(value)),
+            LocalSource::Local(other) => return setting(self, self.states[from].local(other)),
+            LocalSource::Field(field) => Variable::whole(field),
+            LocalSource::Answer(question) => Variable::answer(question),
+        };
+        let mut branch = Branch::new(variable, setting(self, None));
+        for &start in [0].iter().chain(&boundaries).filter(|&&start| start <= variable.field.all_ones()) {
+            branch.push(start, setting(self, Some(start)));
         }
+        self.diagrams.insert(branch)
     }
 
     pub fn union(&mut self, parts: Vec<Node>) -> Node {
@@ -387,9 +444,10 @@ impl<'a> Evaluator<'a> {
     /// What is settled after these changes.
     pub fn settle(&mut self, settled: Changes, changes: Changes) -> Changes {
         let fields = Field::ALL.iter().filter(|&&field| self.formulas.test(field));
-        fields.fold(settled, |all, &field| match self.leaves.assigned(changes, field) {
-            None => all,
-            value => self.leaves.with(all, field, value),
+        fields.fold(settled, |all, &field| match self.leaves.source(changes, field) {
+            Source::Kept => all,
+            Source::Constant(value) => self.leaves.with(all, field, Some(value)),
+            Source::Recalled(_) => self.leaves.with(all, field, None),
         })
     }
 
@@ -412,24 +470,34 @@ impl<'a> Evaluator<'a> {
         if let Some(leaf) = node.leaf() {
             let later = self.leaves.outcomes(leaf);
             let composed = later.iter().map(|&later| {
-                let (effect, origin) = self.leaves.then(outcome, later);
+                let (effect, origin) = self.leaves.then(outcome, later, &mut self.terms.symbols);
                 (Effect { state: effect.state.filter(|&state| state != base), ..effect }, origin)
             });
             let composed: Vec<Outcome> = composed.collect();
             return self.leaves.node(composed);
         }
         let (None, Some(branch)) = (done.get(&node), self.diagrams.branch(node)) else { return done[&node] };
-        let field = branch.variable.field;
-        let assigned = self.leaves.assigned(outcome.0.changes, field);
+        let (field, changes) = (branch.variable.field, outcome.0.changes);
+        let source = self.leaves.source(changes, field);
         let mut below = |child| descend(|| self.after_below(outcome, child, base, done));
-        let rebuilt = match assigned {
-            None => branch.map(below),
-            // The test is settled, unless the packet lacks the field and so was not assigned.
-            Some(value) => {
-                let absent = if field.is_optional() { below(branch.absent) } else { Node::NO };
-                let mut settled = Branch::new(Variable::whole(field), absent);
-                settled.push(0, below(branch.child(branch.variable.read(value))));
-                settled
+        // An assignment settles the test, unless the packet lacks the field and so was not assigned.
+        let settled =
+            |absent, present| Branch::sparse(Variable::whole(field), present, []).with_absent(absent);
+        let rebuilt = match source {
+            Source::Kept => {
+                let mut kept = branch.map(below);
+                kept.variable.question = kept
+                    .variable
+                    .question
+                    .map(|question| self.leaves.before(question, changes, &mut self.terms.symbols));
+                kept
+            }
+            Source::Constant(value) => {
+                settled(below(branch.absent), below(branch.child(branch.variable.read(value))))
+            }
+            Source::Recalled(value) => {
+                let rebuilt = branch.map(below);
+                settled(rebuilt.absent, self.on_recalled(&rebuilt, value))
             }
         };
         let result = self.diagrams.reorder(rebuilt);

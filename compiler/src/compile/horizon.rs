@@ -13,7 +13,11 @@ use crate::term::{LocalId, Pred, PredId, Term, TermId, Terms};
 const UNBOUNDED: u64 = u64::MAX;
 
 #[derive(Default)]
-pub(super) struct Horizons(FxHashMap<LocalId, u64>);
+pub(super) struct Horizons {
+    each: FxHashMap<LocalId, u64>,
+    /// The values at which a test of packet variables against a constant may change its mind.
+    thresholds: Vec<u64>,
+}
 
 impl Horizons {
     pub fn new(terms: &Terms, reachable: &[TermId], preds: &[PredId]) -> Self {
@@ -23,8 +27,16 @@ impl Horizons {
                 for (side, other) in [(left, right), (right, left)] {
                     let needed = amounts.constant(other).map_or(UNBOUNDED, |bound| bound.saturating_add(1));
                     horizons.require(amounts, side, needed, false);
+                    if let Some(bound) =
+                        amounts.constant(other).filter(|_| terms.pred_facts(pred).is_stateful)
+                    {
+                        horizons.thresholds.extend([bound, needed]);
+                    }
                 }
             }
+        }
+        for write in reachable.iter().filter_map(|&term| terms.write(term)) {
+            horizons.require(amounts, write.amount, UNBOUNDED, false);
         }
         let writes = reachable.iter().filter_map(|&term| match terms[term] {
             Term::Compute(counter, amount) => Some((counter, amount)),
@@ -46,9 +58,13 @@ impl Horizons {
         horizons
     }
 
+    pub fn thresholds(&self) -> impl Iterator<Item = u64> + '_ {
+        self.thresholds.iter().copied()
+    }
+
     /// 0 if nothing depends on the variable.
     pub fn of(&self, counter: Counter) -> u64 {
-        self.0.get(&counter.id).copied().unwrap_or(0)
+        self.each.get(&counter.id).copied().unwrap_or(0)
     }
 
     /// Raises horizons until the expression is exact up to `needed`, and says whether any rose.
@@ -59,7 +75,7 @@ impl Horizons {
             match amounts[part] {
                 _ if needed == 0 => {}
                 Amount::Variable(counter) if needed > self.of(counter) => {
-                    self.0.insert(counter.id, if gives_up { UNBOUNDED } else { needed });
+                    self.each.insert(counter.id, if gives_up { UNBOUNDED } else { needed });
                     has_grown = true;
                 }
                 Amount::Apply(operator, left, right) => {

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use crate::elaborate::Core;
 use crate::error::Result;
 use crate::options::{Limit, descend};
-use crate::term::{Interner, LabelId, Row, Term, TermId, Terms};
+use crate::term::{Interner, LabelId, Term, TermId, Terms};
 use crate::topology::Topology;
 use crate::{Field, Limits, Location};
 
@@ -94,9 +94,7 @@ impl Cutter<'_> {
                     cross,
                 ]));
             }
-            Term::Union(parts) => {
-                Term::Union(parts.iter().map(|&part| self.replace(part, rest)).collect::<Result<_>>()?)
-            }
+
             Term::Seq(parts) => {
                 let mut parts = parts.to_vec();
                 for part in parts.iter_mut().rev() {
@@ -112,12 +110,9 @@ impl Cutter<'_> {
                 self.rests[again].0 = self.terms.term(Term::Star(body));
                 Term::Star(body)
             }
-            Term::First(rows) => {
-                let rows = rows.iter().map(|&row| Ok(Row { body: self.replace(row.body, rest)?, ..row }));
-                Term::First(rows.collect::<Result<_>>()?)
-            }
+
             Term::Slice(inner) => return self.replace(inner, rest),
-            other => other,
+            other => other.map_parts(|part| self.replace(part, rest))?,
         };
         Ok(self.terms.term(replaced))
     }

@@ -10,10 +10,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Field;
 use crate::options::{Tuning, descend};
-use crate::term::{Facts, Row, Term, TermId, Terms};
+use crate::term::{Facts, PredId, Row, Term, TermId, Terms};
 
 /// Parts of a union often differ in these fields merely to keep out of each other's way.
 const SELECTORS: u32 = 1 << Field::Port as u32 | 1 << Field::EthTyp as u32 | 1 << Field::IpProto as u32;
+
+/// Each search doubles the paths of a diagram, so a union keeps only this many in its own table.
+const MOST_SEARCHES: usize = 4;
 
 /// How many times the size of the whole program a term may unfold to.
 const MOST_UNFOLDING: usize = 256;
@@ -90,16 +93,19 @@ impl Planner {
 
     fn union(&mut self, terms: &mut Terms, parts: &[TermId], rest: TermId) -> TermId {
         // Parts that test the same fields mostly split the packets between them, so their sizes add.
-        let mut alike: IndexMap<(bool, u32), Vec<TermId>> = IndexMap::new();
+        let mut alike: IndexMap<(bool, u32, Option<TermId>), Vec<TermId>> = IndexMap::new();
         for &part in parts {
             let planned = self.plan(terms, part, rest);
             let facts = terms.facts(planned);
-            alike.entry((facts.is_stateful, facts.tested & !SELECTORS)).or_default().push(planned);
+            alike
+                .entry((facts.is_stateful, facts.tested & !SELECTORS, facts.has_search.then_some(planned)))
+                .or_default()
+                .push(planned);
         }
         let mut groups: Vec<TermId> = alike.into_values().map(|group| terms.union(group)).collect();
         groups.sort_by_key(|&group| terms.facts(group).ways);
         let has_state = groups.iter().any(|&group| terms.facts(group).is_stateful);
-        let (mut product, mut sum) = (1_u64, 0_u64);
+        let (mut product, mut sum, mut searches) = (1_u64, 0_u64, 0);
         for group in &mut groups {
             let facts = terms.facts(*group);
             let ways = u64::from(facts.ways);
@@ -107,7 +113,9 @@ impl Planner {
             let grown =
                 if facts.tested & !SELECTORS == 0 { product } else { product.saturating_mul(ways + 1) };
             let is_mixed = has_state && !facts.is_stateful && facts.ways > self.tuning.few_ways;
-            if is_mixed || (product > 1 && self.is_wasteful(grown, sum + ways)) {
+            searches += usize::from(facts.has_search);
+            let is_crowded = facts.has_search && searches > MOST_SEARCHES && self.tuning.few_ways < u32::MAX;
+            if is_mixed || is_crowded || (product > 1 && self.is_wasteful(grown, sum + ways)) {
                 *group = self.jump_past_filter(terms, *group);
             } else {
                 (product, sum) = (grown, sum + ways);
@@ -131,6 +139,11 @@ impl Planner {
     }
 
     fn first(&mut self, terms: &mut Terms, rows: &[Row], rest: TermId) -> TermId {
+        if terms.are_many(rows)
+            && let Some(runs) = Self::runs(terms, rows)
+        {
+            return self.plan(terms, runs, rest);
+        }
         let reads_state = rows.iter().any(|row| terms.pred_facts(row.guard).is_stateful);
         let mut bodies = FxHashMap::default();
         let planned = rows.iter().map(|&row| {
@@ -144,5 +157,20 @@ impl Planner {
         let planned = Term::First(planned.collect());
         let planned = terms.term(planned);
         if terms.are_many(rows) { terms.term(Term::Jump(planned)) } else { planned }
+    }
+
+    /// Rows of which some ask a question, as a chain of `first`s that are short or ask none. `None` if none does.
+    fn runs(terms: &mut Terms, rows: &[Row]) -> Option<TermId> {
+        let asks = |row: &Row| terms.pred_facts(row.guard).asks();
+        let runs: Vec<&[Row]> = rows.chunk_by(|a, b| !asks(a) && !asks(b)).collect();
+        // A last row that takes every packet is where the chain goes on, and so no run of its own.
+        let is_link = |run: &[Row]| matches!(run, [Row { guard: PredId::TRUE, .. }]);
+        if runs.len() == 1 || (runs.len() == 2 && is_link(runs[1])) {
+            return None;
+        }
+        runs.into_iter().rev().fold(None, |later, run| {
+            let onwards = later.map(|body| Row { guard: PredId::TRUE, body, line: None });
+            Some(terms.term(Term::First(run.iter().copied().chain(onwards).collect())))
+        })
     }
 }

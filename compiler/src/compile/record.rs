@@ -14,7 +14,7 @@ use super::simplify::Simplifier;
 use super::state::Bit;
 use crate::Field;
 use crate::diagram::{Diagrams, Node};
-use crate::term::{Pred, PredId, Terms};
+use crate::term::{AfterId, Pred, PredId, Terms};
 
 /// The temporal operators of a policy.
 pub(super) struct Formulas {
@@ -24,6 +24,8 @@ pub(super) struct Formulas {
     tested: u32,
     /// The bits of each `ever` that no formula reads. A record only ever sets them, whatever they were.
     outermost: FxHashSet<Bit>,
+    /// Whether any reads a switch or network variable.
+    pub read_variables: bool,
 }
 
 impl Formulas {
@@ -32,17 +34,18 @@ impl Formulas {
         let temporal = preds.iter().filter(|&&pred| matches!(terms[pred], Pred::Last(_) | Pred::Since(..)));
         let bits: IndexMap<_, _, _> =
             temporal.zip((0..).step_by(2)).map(|(&pred, bit)| (pred, Bit(bit))).collect();
-        let (mut inner, mut tested) = (FxHashSet::default(), 0);
+        let (mut inner, mut tested, mut read_variables) = (FxHashSet::default(), 0, false);
         for pred in preds.iter().rev().filter(|_| !bits.is_empty()) {
             if inner.contains(pred) || bits.contains_key(pred) {
                 inner.extend(terms[*pred].parts());
                 tested |= terms.pred_facts(*pred).tested;
+                read_variables |= terms.pred_facts(*pred).has_shared;
             }
         }
         let is_outermost =
             |pred: &PredId| matches!(terms[*pred], Pred::Since(PredId::TRUE, _)) && !inner.contains(pred);
         let outermost = bits.iter().filter(|(pred, _)| is_outermost(pred)).map(|(_, &bit)| bit).collect();
-        Self { bits, tested, outermost }
+        Self { bits, tested, outermost, read_variables }
     }
 
     pub fn any(&self) -> bool {
@@ -88,13 +91,13 @@ impl Recorder {
 
 impl Evaluator<'_> {
     /// The bits that a record changes, each with the packets for which it is then true.
-    fn changed_bits(&mut self, context: Context) -> Rc<[(Bit, Node)]> {
-        if let Some(known) = self.records.get(&context) {
+    fn changed_bits(&mut self, context: Context, after: AfterId) -> Rc<[(Bit, Node)]> {
+        if let Some(known) = self.records.get(&(context, after)) {
             return known.clone();
         }
         let (recorder, old) = (self.recorders[&context.switch].clone(), context.state);
         let mut reading = Reading::of(old);
-        reading.settled = context.settled;
+        (reading.settled, reading.after) = (context.settled, after);
         let mut changed = Vec::new();
         for update in &recorder.0 {
             let updated = match *update {
@@ -116,17 +119,17 @@ impl Evaluator<'_> {
                 }
             }
         }
-        self.records.entry(context).insert_entry(changed.into()).get().clone()
+        self.records.entry((context, after)).insert_entry(changed.into()).get().clone()
     }
 
     /// The diagram of `dup`.
-    pub fn record(&mut self, context: Context) -> Node {
+    pub fn record(&mut self, context: Context, after: AfterId) -> Node {
         // Thousands of states may differ only in which outermost `ever` holds, and can share the work.
         let (old, outermost) = (context.state, &self.formulas.outermost);
         let read = self
             .states
             .changed(old, |state| *state = state.without(|bit| outermost.contains(&bit), |_| false));
-        let mut changed = self.changed_bits(Context { state: read, ..context }).to_vec();
+        let mut changed = self.changed_bits(Context { state: read, ..context }, after).to_vec();
         changed.retain(|&(bit, _)| !(self.states[old].bit(bit) && self.formulas.outermost.contains(&bit)));
         if changed.is_empty() {
             return Node::YES;

@@ -128,6 +128,10 @@ impl<'a> Simplifier<'a> {
             },
             (Term::First(_), _) => self.first(terms, term)?,
             (Term::Slice(inner), _) => self.term(terms, inner)?,
+            (Term::Close(past, search, body), _) => {
+                let body = self.term(terms, body)?;
+                terms.term(Term::Close(past, search, body))
+            }
             (Term::Dup, _) if !self.setting.has_past => TermId::ID,
             (Term::Flood(line), Some(here)) => self.flood(terms, term, here, line)?,
             (Term::Compute(counter, _), _) if self.setting.horizons.of(counter) == 0 => TermId::ID,

@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::evaluate::Evaluator;
 use super::links::{self, Pieces};
+use super::order::Sequencer;
 use super::plan::Planner;
 use super::record::Recorder;
 use super::simplify::{Setting, Simplifier};
@@ -19,6 +20,7 @@ pub(super) struct Switches<'a> {
     pieces: Pieces,
     has_links: bool,
     needs_state: bool,
+    records_read: bool,
     /// What runs first on each arrival, and last before each link.
     on_arrival: TermId,
     before_crossing: TermId,
@@ -30,6 +32,16 @@ struct Local<'a> {
     simplifier: Simplifier<'a>,
     planner: Planner,
     leave: TermId,
+    /// What it runs for each list of pieces.
+    arrivals: FxHashMap<Vec<TermId>, OnArrival>,
+}
+
+/// What a switch runs on an arrival.
+#[derive(Clone, Copy)]
+pub(super) struct OnArrival {
+    pub planned: TermId,
+    /// The same without jumps, if only its diagram can tell whether its writes clash.
+    pub to_check: Option<TermId>,
 }
 
 impl<'a> Switches<'a> {
@@ -57,6 +69,7 @@ impl<'a> Switches<'a> {
             pieces,
             has_links: facts.has_link,
             needs_state: facts.has_link || has_blocks || saves_arrival || terms.facts(start).is_stateful,
+            records_read: evaluator.formulas.read_variables,
             on_arrival,
             before_crossing,
             everywhere,
@@ -72,9 +85,8 @@ impl<'a> Switches<'a> {
             evaluator.recorders.insert(id, recorder.into());
             let leave = switches.leave(&mut evaluator.terms, id, &mut simplifier)?;
             let link_ports = core.topology.links_from(id).map(|from| from.port.0.into()).collect();
-            switches
-                .each
-                .insert(id, Local { simplifier, planner: Planner::new(options.tuning(), link_ports), leave });
+            let planner = Planner::new(options.tuning(), link_ports);
+            switches.each.insert(id, Local { simplifier, planner, leave, arrivals: FxHashMap::default() });
         }
         Ok(switches)
     }
@@ -89,12 +101,12 @@ impl<'a> Switches<'a> {
     }
 
     /// What the switch runs on a packet from a host.
-    pub fn for_hosts(&mut self, terms: &mut Terms, switch: SwitchId) -> Result<TermId> {
+    pub fn for_hosts(&mut self, terms: &mut Terms, switch: SwitchId) -> Result<OnArrival> {
         self.planned(terms, switch, &[self.pieces.start])
     }
 
     /// What runs on a packet that comes over a link with these labels.
-    pub fn for_link(&mut self, terms: &mut Terms, at: Location, labels: &[LabelId]) -> Result<TermId> {
+    pub fn for_link(&mut self, terms: &mut Terms, at: Location, labels: &[LabelId]) -> Result<OnArrival> {
         if !self.has_links {
             return self.for_hosts(terms, at.switch);
         }
@@ -105,16 +117,24 @@ impl<'a> Switches<'a> {
         self.planned(terms, at.switch, &pieces)
     }
 
-    fn planned(&mut self, terms: &mut Terms, switch: SwitchId, pieces: &[TermId]) -> Result<TermId> {
-        let Some(local) = self.each.get_mut(&switch) else { return Ok(TermId::DROP) };
+    fn planned(&mut self, terms: &mut Terms, switch: SwitchId, pieces: &[TermId]) -> Result<OnArrival> {
+        let Some(local) = self.each.get_mut(&switch) else {
+            return Ok(OnArrival { planned: TermId::DROP, to_check: None });
+        };
+        if let Some(&known) = local.arrivals.get(pieces) {
+            return Ok(known);
+        }
         let mut parts = Vec::new();
         for &piece in pieces {
             let piece = self.everywhere.term(terms, piece)?;
             parts.push(local.simplifier.term(terms, piece)?);
         }
-        let policy = terms.union(parts);
-        let planned = local.planner.plan(terms, policy, local.leave);
-        Ok(local.planner.plan(terms, self.on_arrival, planned))
+        let mut sequencer = Sequencer::new(terms, &self.setting.options.limits, self.records_read);
+        let ((policy, leave), may_clash) = (sequencer.step(&parts, local.leave)?, sequencer.may_clash);
+        let planned = local.planner.plan(terms, policy, leave);
+        let planned = local.planner.plan(terms, self.on_arrival, planned);
+        let to_check = may_clash.then(|| terms.seq([self.on_arrival, policy, TermId::DROP]));
+        Ok(*local.arrivals.entry(pieces.to_vec()).or_insert(OnArrival { planned, to_check }))
     }
 
     /// What happens to a copy that the policy has finished with.
@@ -156,13 +176,15 @@ fn floods_after_assigning(terms: &Terms, policy: TermId) -> bool {
     let mut uses: FxHashMap<TermId, Uses> = FxHashMap::default();
     for term in terms.reachable(policy).0 {
         let found = match &terms[term] {
-            Term::Assign(Field::Port, ..) | Term::Route(..) => Uses { assigns: true, ..Uses::default() },
+            Term::Assign(Field::Port, ..) | Term::Fetch(Field::Port, ..) | Term::Route(..) => {
+                Uses { assigns: true, ..Uses::default() }
+            }
             Term::Flood(_) => Uses { assigns: true, floods: true, in_that_order: false },
             Term::Union(parts) => parts.iter().map(|part| uses[part]).fold(Uses::default(), either),
             Term::First(rows) => rows.iter().map(|row| uses[&row.body]).fold(Uses::default(), either),
             Term::Seq(parts) => parts.iter().map(|part| uses[part]).fold(Uses::default(), then),
             Term::Star(body) => then(uses[body], uses[body]),
-            Term::Slice(inner) => uses[inner],
+            Term::Slice(inner) | Term::Close(.., inner) => uses[inner],
             _ => Uses::default(),
         };
         uses.insert(term, found);

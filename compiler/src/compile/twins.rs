@@ -12,12 +12,12 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::effect::{Effect, Exit, Outcome};
+use super::effect::{Effect, Exit, Outcome, Source};
 use super::evaluate::{Context, Evaluator};
 use crate::Field;
 use crate::diagram::{Branch, Diagrams, LeafId, Node, Variable};
 use crate::options::descend;
-use crate::tables::Destination;
+use crate::tables::{Destination, Value, ValueId};
 use crate::term::{Term, TermId};
 
 /// At least the values that `port` can end up with.
@@ -56,7 +56,7 @@ impl Evaluator<'_> {
                 return known;
             }
             let node = match this.stage_to_open(&outcomes) {
-                None => this.settle_ports(&outcomes),
+                None => this.settle_recalls(outcomes.to_vec(), &[]),
                 Some(stage) => {
                     let is_it = |effect: Effect| (effect.exit == Exit::Jump(stage)).then_some(stage);
                     let opened = this.expand(Node::from_leaf(leaf), context, is_it);
@@ -71,6 +71,7 @@ impl Evaluator<'_> {
     /// Whether a copy's twins must be found.
     fn is_watched(&self, effect: &Effect) -> bool {
         match effect.exit {
+            Exit::Write(_) => false,
             _ if self.options.distinct_copies => true,
             Exit::Jump(stage) => self.terms.facts(stage).may_cross,
             exit => matches!(exit, Exit::Cross(..)),
@@ -94,18 +95,93 @@ impl Evaluator<'_> {
             Exit::Jump(stage) => Ports::clone(&self.ports_of(stage)),
             _ => Ports { may_keep: true, ..Ports::default() },
         };
-        if let Some(port) = self.port_of(effect).filter(|_| ports.may_keep) {
-            ports.listed.insert(port);
-            ports.may_keep = false;
+        match self.port_of(effect) {
+            Source::Constant(port) if std::mem::take(&mut ports.may_keep) => drop(ports.listed.insert(port)),
+            Source::Recalled(_) if std::mem::take(&mut ports.may_keep) => ports.any_physical = true,
+            _ => {}
         }
         ports
     }
 
-    fn port_of(&self, effect: &Effect) -> Option<u128> {
-        match effect.exit {
-            Exit::Cross(port, _) => Some(port.0.into()),
-            _ => self.leaves.assigned(effect.changes, Field::Port),
+    fn port_of(&self, effect: &Effect) -> Source {
+        self.source_of(effect, Field::Port)
+    }
+
+    fn source_of(&self, effect: &Effect, field: Field) -> Source {
+        match (effect.exit, field) {
+            (Exit::Cross(port, _), Field::Port) => Source::Constant(port.0.into()),
+            _ => self.leaves.source(effect.changes, field),
         }
+    }
+
+    fn is_final(&self, effect: &Effect) -> bool {
+        !matches!(effect.exit, Exit::Jump(_)) && self.is_watched(effect)
+    }
+
+    /// Asks whether each recalled value equals what a possible twin has there. If so, it is replaced by that.
+    fn settle_recalls(&mut self, outcomes: Vec<Outcome>, differing: &[(Field, ValueId, Source)]) -> Node {
+        let Some(doubt @ (field, value, other)) =
+            self.doubt(&outcomes, differing).filter(|_| !self.diagrams.is_exhausted())
+        else {
+            return self.settle_ports(&outcomes);
+        };
+        let given = |this: &mut Self, replaces: &dyn Fn(Source) -> bool, source: Source| {
+            let mut outcomes = outcomes.clone();
+            for (effect, _) in &mut outcomes {
+                if this.is_final(effect) && replaces(this.source_of(effect, field)) {
+                    effect.changes = this.leaves.with_source(effect.changes, field, source);
+                }
+            }
+            descend(|| this.settle_recalls(outcomes, differing))
+        };
+        let when_equal = given(self, &|source| source == Source::Recalled(value), other);
+        let when_lacking = if field.is_optional() { given(self, &|_| true, Source::Kept) } else { Node::NO };
+        let otherwise = descend(|| self.settle_recalls(outcomes, &[differing, &[doubt]].concat()));
+        let symbols = &mut self.terms.symbols;
+        let (question, answer) = match other {
+            Source::Constant(constant) => (value, constant),
+            Source::Recalled(other) => (symbols.equal(value, other), 1),
+            Source::Kept => {
+                let kept = symbols.value(Value::Field(field));
+                (symbols.equal(value, kept), 1)
+            }
+        };
+        let asked = self.diagrams.reorder(Branch::sparse(
+            Variable::answer(question),
+            otherwise,
+            [(answer, answer, when_equal)],
+        ));
+        self.diagrams.reorder(Branch::sparse(Variable::whole(field), asked, []).with_absent(when_lacking))
+    }
+
+    /// A field that one copy recalls, and what another has there that may be the same.
+    fn doubt(
+        &self,
+        outcomes: &[Outcome],
+        differing: &[(Field, ValueId, Source)],
+    ) -> Option<(Field, ValueId, Source)> {
+        let finals = || outcomes.iter().map(|outcome| &outcome.0).filter(|effect| self.is_final(effect));
+        let recalls = finals().flat_map(|effect| {
+            self.leaves.recalls(effect.changes).iter().map(move |recall| (effect, recall.field))
+        });
+        let mut doubts = recalls.flat_map(|(effect, field)| {
+            let own = self.source_of(effect, field);
+            let rivals = finals().filter(move |other| {
+                *other != effect
+                    && (field == Field::Port
+                        || self.port_of(other) == self.port_of(effect)
+                        || [other, effect].iter().any(|copy| self.port_of(copy) == Source::Kept))
+            });
+            // A frame that leaves without a VLAN tag has no priority.
+            let untagged = (field == Field::VlanId).then_some(Source::Constant(Field::NO_VLAN));
+            let others =
+                rivals.flat_map(move |other| [self.source_of(other, field)].into_iter().chain(untagged));
+            others.filter_map(move |other| match own {
+                Source::Recalled(value) if other < own => Some((field, value, other)),
+                _ => None,
+            })
+        });
+        doubts.find(|doubt| !differing.contains(doubt))
     }
 
     fn ports_of(&mut self, term: TermId) -> Rc<Ports> {
@@ -118,13 +194,13 @@ impl Evaluator<'_> {
             Term::First(rows) => (rows.iter().map(|row| row.body).collect(), false),
             Term::Star(body) => (vec![*body, TermId::ID], false),
             Term::Seq(parts) => (parts.to_vec(), true),
-            Term::Jump(inner) | Term::Leave(inner) => (vec![*inner], false),
+            Term::Jump(inner) | Term::Leave(inner) | Term::Close(.., inner) => (vec![*inner], false),
             Term::Assign(Field::Port, port, _) => {
                 ports.listed.insert(*port);
                 (Vec::new(), false)
             }
             other => {
-                ports.any_physical = matches!(other, Term::RouteAt(..));
+                ports.any_physical = matches!(other, Term::RouteAt(..) | Term::Fetch(Field::Port, ..));
                 (Vec::new(), !ports.any_physical && term != TermId::DROP)
             }
         };
@@ -145,20 +221,22 @@ impl Evaluator<'_> {
         for (index, is_rival) in self.rivals(&outcomes, &[Field::Port]).into_iter().enumerate() {
             let effect = &mut outcomes[index].0;
             if is_rival {
-                effect.changes = self.leaves.with(effect.changes, Field::Port, self.port_of(effect));
+                effect.changes = self.leaves.with_source(effect.changes, Field::Port, self.port_of(effect));
             }
         }
         let leaves_now =
             |this: &Self, effect: &Effect| effect.exit == Exit::Output && this.is_watched(effect);
         let leaving = || outcomes.iter().map(|outcome| &outcome.0).filter(|effect| leaves_now(self, effect));
-        let has_keeper = leaving().any(|effect| self.port_of(effect).is_none());
-        let ports: BTreeSet<u128> =
-            leaving().filter_map(|effect| self.port_of(effect)).filter(|_| has_keeper).collect();
+        let has_keeper = leaving().any(|effect| self.port_of(effect) == Source::Kept);
+        let ports: BTreeSet<u128> = leaving()
+            .filter_map(|effect| self.leaves.assigned(effect.changes, Field::Port))
+            .filter(|_| has_keeper)
+            .collect();
         let otherwise = self.drop_idle_assignments(outcomes.to_vec(), Field::ALL);
         let ranges = ports.into_iter().map(|port| {
             let mut outcomes = outcomes.to_vec();
             for (effect, _) in &mut outcomes {
-                if leaves_now(self, effect) && self.port_of(effect).is_none() {
+                if leaves_now(self, effect) && self.port_of(effect) == Source::Kept {
                     effect.changes = self.leaves.with(effect.changes, Field::Port, Some(port));
                 }
             }
@@ -170,11 +248,11 @@ impl Evaluator<'_> {
 
     /// For each copy, whether another leaves by the same port and has another assignment to one of `fields`.
     fn rivals(&self, outcomes: &[Outcome], fields: &[Field]) -> Vec<bool> {
-        let is_final = |effect: &Effect| !matches!(effect.exit, Exit::Jump(_)) && self.is_watched(effect);
+        let is_final = |effect: &Effect| self.is_final(effect);
         let values = |effect: &Effect| {
-            fields.iter().map(|&field| self.leaves.assigned(effect.changes, field)).collect::<Vec<_>>()
+            fields.iter().map(|&field| self.leaves.source(effect.changes, field)).collect::<Vec<_>>()
         };
-        let mut by_port: FxHashMap<Option<u128>, BTreeSet<Vec<Option<u128>>>> = FxHashMap::default();
+        let mut by_port: FxHashMap<Source, BTreeSet<Vec<Source>>> = FxHashMap::default();
         for (effect, _) in outcomes.iter().filter(|(effect, _)| is_final(effect)) {
             by_port.entry(self.port_of(effect)).or_default().insert(values(effect));
         }
@@ -236,7 +314,7 @@ impl Evaluator<'_> {
     fn drop_priorities(&mut self, outcomes: &mut [Outcome], copies: &[usize], id: Option<u128>) {
         for &index in copies {
             let changes = &mut outcomes[index].0.changes;
-            if self.leaves.assigned(*changes, Field::VlanId) == id {
+            if self.leaves.source(*changes, Field::VlanId) == id.map_or(Source::Kept, Source::Constant) {
                 *changes = self.leaves.with(*changes, Field::VlanPcp, None);
             }
         }

@@ -17,6 +17,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use crate::options::descend;
+use crate::tables::ValueId;
 use crate::term::Interner;
 use crate::{Field, Pattern};
 pub(crate) use combine::reduce;
@@ -52,20 +53,26 @@ impl Node {
     }
 }
 
-/// A field, or some of its bits.
+/// A field or the answer to a question, or some of its bits. Questions come after all fields.
 ///
 /// A mask that is no prefix would cut a field into too many intervals, so it is a variable of its own. The
 /// store treats it as independent of the field. That can leave paths that no packet takes, which is harmless.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Variable {
     pub field: Field,
+    /// Which question, if the field is [`Field::Answer`].
+    pub question: Option<ValueId>,
     /// Only fields of up to 48 bits take such masks.
     pub mask: Option<u64>,
 }
 
 impl Variable {
     pub const fn whole(field: Field) -> Self {
-        Self { field, mask: None }
+        Self { field, question: None, mask: None }
+    }
+
+    pub const fn answer(question: ValueId) -> Self {
+        Self { question: Some(question), ..Self::whole(Field::Answer) }
     }
 
     /// What it reads when the field has this value.
@@ -336,13 +343,18 @@ impl Diagrams {
 
     /// The set of packets whose field matches.
     pub fn test(&mut self, field: Field, pattern: Pattern) -> Node {
-        let (variable, low, high) = match (pattern.as_range(field), pattern) {
-            (Some((low, high)), _) => (Variable::whole(field), low, high),
+        self.matching(Variable::whole(field), pattern)
+    }
+
+    /// The same for any variable without a mask.
+    pub fn matching(&mut self, whole: Variable, pattern: Pattern) -> Node {
+        let (variable, low, high) = match (pattern.as_range(whole.field), pattern) {
+            (Some((low, high)), _) => (whole, low, high),
             (None, Pattern::Masked { value, mask }) => {
-                (Variable { field, mask: Some(mask as u64) }, value, value)
+                (Variable { mask: Some(mask as u64), ..whole }, value, value)
             }
             (None, _) => {
-                let present = self.test(field, Pattern::PRESENT);
+                let present = self.matching(whole, Pattern::PRESENT);
                 return self.not(present);
             }
         };

@@ -5,15 +5,15 @@ use std::rc::Rc;
 use super::Elaborator;
 use super::names::wrong_count;
 use super::value::{Scalar, Value};
-use crate::amount::Operator;
+use crate::amount::{Amount, Operator};
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::Span;
 use crate::syntax::ast::ExprId;
 use crate::tables::{Sink, SinkId};
 use crate::term::{LocalId, LocalSource, Pred, PredId, Row, Term, TermId};
 
-pub(super) const CONSTANTS: [&str; 11] =
-    ["true", "false", "id", "drop", "dup", "flood", "route", "start", "inslice", "none", "max"];
+pub(super) const CONSTANTS: [&str; 12] =
+    ["length", "true", "false", "id", "drop", "dup", "flood", "route", "start", "inslice", "none", "max"];
 
 pub(super) const FUNCTIONS: [&str; 12] = [
     "query", "pipe", "at", "last", "weaklast", "ever", "always", "since", "backto", "slice", "min", "default",
@@ -33,6 +33,7 @@ impl Elaborator<'_> {
             "route" => self.placed(Term::Route(None, self.line(span)), span),
             "start" => Value::Pred(self.weak_last(PredId::FALSE, span)),
             "inslice" => Value::Pred(self.terms.pred(IN_ANY_SLICE)),
+            "length" => Value::Amount(self.terms.amounts.add(Amount::Length)),
             "none" => Value::Scalar(Scalar::NoVlan),
             "max" => Value::Scalar(Scalar::number(u64::MAX.into())),
             _ => return None,

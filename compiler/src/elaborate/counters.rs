@@ -1,16 +1,16 @@
-//! Packet variables: their expressions, comparisons and assignments, and the blocks on links.
+//! Variables: their expressions, comparisons and assignments, and the blocks on links.
 
 use super::value::{Scalar, Value};
 use super::{Elaborator, mistyped};
+use crate::Pattern;
 use crate::amount::{Amount, AmountId, Counter, Operator, Order};
 use crate::error::{ErrorKind, Problem, Result};
 use crate::field::Notation;
 use crate::source::Span;
 use crate::syntax::Literal;
 use crate::syntax::ast::{Comparison, ExprId, ExprKind};
-use crate::term::{Pred, PredId, Term, TermId};
+use crate::term::{Pred, PredId, Side, Term, TermId};
 use crate::topology::Attributes;
-use crate::{Field, Pattern};
 
 fn as_number(value: &Value) -> Option<u128> {
     match *value {
@@ -22,18 +22,12 @@ fn as_number(value: &Value) -> Option<u128> {
 }
 
 impl Elaborator<'_> {
-    pub fn declare_counter(&mut self, name: Span, initial: Value, span: Span) -> Result<Value> {
-        let initial = self.amount_of(&initial, span)?;
-        let initial = self
-            .terms
-            .amounts
-            .constant(initial)
-            .ok_or_else(|| mistyped(span, "a variable starts as a number"))?;
+    pub fn declare_counter(&mut self, name: Span, initial: u64) -> Value {
         let id = self.new_local(name);
-        Ok(Value::Amount(self.terms.amounts.add(Amount::Variable(Counter { id, initial }))))
+        Value::Amount(self.terms.amounts.add(Amount::Variable(Counter { id, initial })))
     }
 
-    fn amount_of(&mut self, value: &Value, span: Span) -> Result<AmountId> {
+    pub fn amount_of(&mut self, value: &Value, span: Span) -> Result<AmountId> {
         match (value, as_number(value).map(u64::try_from)) {
             (Value::Amount(amount), _) => Ok(*amount),
             (_, Some(Ok(number))) => Ok(self.terms.amounts.add(Amount::Constant(number))),
@@ -88,8 +82,13 @@ impl Elaborator<'_> {
         left: ExprId,
         right: ExprId,
     ) -> Result<Value> {
-        let counter =
-            self.counter(target).ok_or_else(|| target.mismatch("a `packet var`", self.span(left)))?;
+        if let Value::Amount(amount) = *target
+            && let Amount::Shared(variable) = self.terms.amounts[amount]
+        {
+            let amount = self.amount(right)?;
+            return Ok(self.write(variable, operator, amount, self.span(left).to(self.span(right))));
+        }
+        let counter = self.counter(target).ok_or_else(|| target.mismatch("a variable", self.span(left)))?;
         let mut amount = self.amount(right)?;
         if let Some(operator) = operator {
             let old = self.terms.amounts.add(Amount::Variable(counter));
@@ -131,8 +130,8 @@ impl Elaborator<'_> {
 
     pub fn compare(&mut self, comparison: Comparison, left: ExprId, right: ExprId) -> Result<PredId> {
         let subject = self.subject(left)?;
-        if let Value::Field(field) = subject {
-            return self.compare_field(field, comparison, right);
+        if let Some(side) = subject.as_side() {
+            return self.compare_field(side, comparison, right);
         }
         let (a, b) = (self.amount_of(&subject, self.span(left))?, self.amount(right)?);
         let (smaller, greater) = match comparison {
@@ -147,7 +146,8 @@ impl Elaborator<'_> {
         })
     }
 
-    fn compare_field(&mut self, field: Field, comparison: Comparison, right: ExprId) -> Result<PredId> {
+    fn compare_field(&mut self, side: Side, comparison: Comparison, right: ExprId) -> Result<PredId> {
+        let field = side.field;
         let bound = self.field_value(field, right)?;
         // No VLAN is not a great VLAN, and a query is not a great port.
         let greatest = field.greatest_number();
@@ -158,7 +158,7 @@ impl Elaborator<'_> {
             Comparison::AtLeast => Some((bound, greatest)),
         };
         let Some((low, high)) = range.filter(|(low, high)| low <= high) else { return Ok(PredId::FALSE) };
-        Ok(self.noted_test(Pred::Test(field, Pattern::range(field, low, high)), right))
+        Ok(self.noted_test(side.test(Pattern::range(field, low, high)), right))
     }
 
     /// `default(attribute, value)`.
@@ -209,8 +209,9 @@ impl Elaborator<'_> {
             match &self.terms[part] {
                 _ if !seen.insert(part) => {}
                 Term::Filter(..) | Term::Compute(..) => {}
-                Term::Seq(parts) => pending.extend(parts.iter()),
-                Term::First(rows) => pending.extend(rows.iter().map(|row| row.body)),
+                whole @ (Term::Seq(_) | Term::First(_) | Term::Recall(..)) => {
+                    whole.for_each_part(|part| pending.push(part))
+                }
                 _ => {
                     return Err(mistyped(
                         self.span(block),

@@ -38,6 +38,11 @@ impl Elaborator<'_> {
                 let bodies = bodies.collect::<Result<_>>()?;
                 Ok(self.made(Term::Union(bodies)))
             }
+            ExprKind::Member(packet, field) => self.member(packet, field),
+            ExprKind::Seen(ref binders, condition) => self.seen(binders, condition).map(Value::Pred),
+            ExprKind::Latest { binder, condition, then } => {
+                self.latest(expr, binder, condition, then).map(Value::Pred)
+            }
             ExprKind::Bind { is_mutable, local, value, body } => self.bind(is_mutable, local, value, body),
         }
     }
@@ -79,7 +84,7 @@ impl Elaborator<'_> {
         let line = Some(self.sources.line(self.span(row.condition.unwrap_or(row.body))));
         let guard = row.condition.map_or(Ok(PredId::TRUE), |condition| self.predicate(condition))?;
         let outer = std::mem::replace(&mut self.row_line, line);
-        let body = self.policy(row.body);
+        let body = self.body_after(row.condition, row.body);
         self.row_line = outer;
         Ok(Row { guard, body: body?, line })
     }
@@ -133,16 +138,20 @@ impl Elaborator<'_> {
             return Ok(if is_negated { self.terms.not(equal) } else { equal });
         }
         let value = self.evaluate(right)?;
-        let present = match subject {
-            Value::Field(field) => Pred::Test(field, Pattern::PRESENT),
-            Value::Local(local) => Pred::Local(local.id, 0, u128::MAX),
-            other => return Err(other.mismatch("a field", self.span(left))),
+        let side = subject.as_side();
+        if let (Some(a), Some(b)) = (side, value.as_side()) {
+            return self.same(a, b, !is_negated, self.span(left).to(self.span(right)));
+        }
+        let present = match (&subject, side) {
+            (_, Some(side)) => side.test(Pattern::PRESENT),
+            (Value::Local(local), _) => Pred::Local(local.id, 0, u128::MAX),
+            (other, _) => return Err(other.mismatch("a field", self.span(left))),
         };
         let mut alternatives = Vec::new();
         for (element, span) in elements(&value, self.span(right)) {
-            let test = match subject {
-                Value::Local(local) => self.local_test(local, element, span)?,
-                Value::Field(field) => Pred::Test(field, self.pattern(field, element, span)?),
+            let test = match (&subject, side) {
+                (Value::Local(local), _) => self.local_test(*local, element, span)?,
+                (_, Some(side)) => side.test(self.pattern(side.field, element, span)?),
                 _ => continue,
             };
             alternatives.push(self.noted_test(test, left));
@@ -173,7 +182,12 @@ impl Elaborator<'_> {
     fn assignment(&mut self, left: ExprId, right: ExprId, span: Span) -> Result<Value> {
         match self.subject(left)? {
             Value::Field(field) => {
-                let assign = Term::Assign(field, self.field_value(field, right)?, self.line(span));
+                let value = match self.evaluate(right)? {
+                    Value::Scalar(scalar) => self.fit(field, scalar, self.span(right))?,
+                    Value::Earlier(past, source) => return self.assign_from(field, past, source, span),
+                    other => return Err(other.mismatch("a single value", self.span(right))),
+                };
+                let assign = Term::Assign(field, value, self.line(span));
                 Ok(if field.is_assignable() { self.made(assign) } else { self.placed(assign, span) })
             }
             target @ Value::Amount(_) => self.compute(&target, None, left, right),
@@ -195,6 +209,7 @@ impl Elaborator<'_> {
         match self.evaluate(expr)? {
             Value::Field(field) => Ok((LocalSource::Field(field), Some(field))),
             Value::Local(other) => Ok((LocalSource::Local(other.id), other.field)),
+            Value::Earlier(past, field) => Ok((LocalSource::Earlier(past, field), Some(field))),
             Value::Scalar(scalar) => {
                 Ok((LocalSource::Constant(self.fit(holder(field, scalar), scalar, self.span(expr))?), None))
             }

@@ -5,10 +5,12 @@
 
 mod builtin;
 mod counters;
+mod earlier;
 mod expression;
 mod names;
 mod topology;
 mod value;
+mod variables;
 
 use rustc_hash::FxHashMap;
 
@@ -17,8 +19,8 @@ use crate::load::Module;
 use crate::options::{Limit, descend};
 use crate::source::{Sources, Span};
 use crate::syntax::ast::ExprId;
-use crate::tables::{Sink, SourceLine};
-use crate::term::{Interner, Line, LocalId, Pred, PredId, Term, TermId, Terms};
+use crate::tables::{Past, Sink, SourceLine, Variable};
+use crate::term::{Interner, Line, LocalId, PastId, Pred, PredId, Term, TermId, Terms};
 use crate::topology::Topology;
 use crate::{Field, Limits, Options};
 use names::Scope;
@@ -33,6 +35,7 @@ pub(crate) struct Core {
     pub everything: TermId,
     pub topology: Topology,
     pub sinks: Vec<Sink>,
+    pub variables: Vec<Variable>,
     pub provenance: Provenance,
     /// The `let`s that stand for single values, oldest first.
     constants: Vec<(Span, Scalar)>,
@@ -49,6 +52,10 @@ pub(crate) struct Provenance {
     pub temporal: FxHashMap<PredId, Span>,
     /// The place of each local variable, and of the first slice.
     pub locals: FxHashMap<LocalId, Span>,
+    /// For each earlier packet, its kind and its name.
+    pub pasts: Vec<(Past, Span)>,
+    /// The place of each site's write.
+    pub writes: Vec<Span>,
 }
 
 pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -> Result<Core> {
@@ -66,9 +73,11 @@ pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -
         return Err(problem.help("write `policy` and then the policy; `policy drop` forwards nothing"));
     };
     elaborator.scope.visible = policy.visible;
+    let span = elaborator.span(policy.item);
     let policy = elaborator.policy(policy.item)?;
+    let policy = elaborator.number_writes(policy, span)?;
     let constants = elaborator.scope.scalar_constants(module);
-    let Elaborator { mut terms, topology, sinks, provenance, .. } = elaborator;
+    let Elaborator { mut terms, topology, sinks, variables, provenance, .. } = elaborator;
     let everything = terms.union(topology.blocks.values().map(|&(block, _)| block).chain([policy]));
     let mut core = Core {
         terms,
@@ -76,6 +85,7 @@ pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -
         everything,
         topology,
         sinks: sinks.into_iter().collect(),
+        variables: variables.into_iter().map(|(variable, _)| variable).collect(),
         provenance,
         constants,
     };
@@ -132,6 +142,9 @@ struct Elaborator<'a> {
     topology: Topology,
     sinks: Interner<Sink>,
     slices: Interner<std::rc::Rc<str>>,
+    variables: Vec<(Variable, Span)>,
+    /// For each `latest`, its candidate and condition when it was last elaborated.
+    latest: FxHashMap<ExprId, (PastId, PredId)>,
     provenance: Provenance,
     next_local: LocalId,
     /// The line of the row that is being elaborated.
@@ -151,6 +164,8 @@ impl<'a> Elaborator<'a> {
             topology: Topology::default(),
             sinks: Interner::default(),
             slices: Interner::default(),
+            variables: Vec::new(),
+            latest: FxHashMap::default(),
             provenance: Provenance::default(),
             next_local: LocalId::FIRST_FREE,
             row_line: None,

@@ -9,7 +9,7 @@ use crate::Field;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::load::Module;
 use crate::source::{Sources, Span};
-use crate::syntax::ast::{ExprId, ExprKind};
+use crate::syntax::ast::{DefinitionKind, ExprId, ExprKind};
 use crate::topology::{Attributes, Named};
 
 pub(super) struct Scope<'a> {
@@ -59,7 +59,7 @@ impl<'a> Scope<'a> {
 }
 
 /// The field that a policy means by this name. `tag` belongs to the compiler.
-fn field_named(name: &str) -> Option<Field> {
+pub(super) fn field_named(name: &str) -> Option<Field> {
     Field::from_name(name).filter(|&field| field != Field::Tag)
 }
 
@@ -150,8 +150,12 @@ impl<'a> Elaborator<'a> {
         }
         let (mut value, definition) =
             (self.definition_body(index, Vec::new())?, &self.module.definitions[index]);
-        if definition.is_variable {
-            value = self.declare_counter(definition.name, value, self.span(definition.body))?;
+        if !matches!(definition.kind, DefinitionKind::Let) {
+            let initial = self.first_value(&value, self.span(definition.body))?;
+            value = match definition.kind {
+                DefinitionKind::Variable(scope) => self.declare_variable(definition.name, scope, initial)?,
+                _ => self.declare_counter(definition.name, initial),
+            };
         }
         Ok(self.scope.constants[index].insert(value).clone())
     }
@@ -172,8 +176,8 @@ impl<'a> Elaborator<'a> {
             return mistyped(span, format!("`{name}` needs its arguments, in brackets"));
         }
         let problem = Problem::new(ErrorKind::Name, format!("unknown name `{name}`")).at(span);
-        if name == "length" {
-            return problem.help("this release cannot read a frame's length");
+        if matches!(name, "seen" | "latest") {
+            return problem.help(format!("it names an earlier packet, as in `{name}(y: y.ip4Dst = ip4Src)`"));
         }
         if let Some(later) = self.scope.definitions.get(name) {
             let problem = problem.also(self.module.definitions[later[0]].name, "declared here");

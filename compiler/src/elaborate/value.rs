@@ -10,7 +10,7 @@ use crate::source::Span;
 use crate::syntax::Literal;
 use crate::syntax::ast::ExprId;
 use crate::tables::{Destination, SinkId};
-use crate::term::{LocalId, PredId, TermId};
+use crate::term::{LocalId, PastId, PredId, Side, TermId};
 use crate::topology::HostId;
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
 
@@ -27,7 +27,9 @@ pub(super) enum Value {
     Text(Rc<str>),
     Field(Field),
     Local(Local),
-    /// A packet variable, or an expression over such variables.
+    Past(PastId),
+    Earlier(PastId, Field),
+    /// A variable, or an expression over variables.
     Amount(AmountId),
     Location(Location),
 }
@@ -87,6 +89,14 @@ impl Scalar {
 }
 
 impl Value {
+    pub fn as_side(&self) -> Option<Side> {
+        match *self {
+            Self::Field(field) => Some(Side { of: None, field }),
+            Self::Earlier(past, field) => Some(Side { of: Some(past), field }),
+            _ => None,
+        }
+    }
+
     pub fn mismatch(&self, wanted: &str, span: Span) -> Problem {
         let found = match self {
             Self::Pred(_) => "a predicate",
@@ -97,6 +107,8 @@ impl Value {
             Self::Set(_) => "a set",
             Self::Text(_) => "a string",
             Self::Field(_) => "a field",
+            Self::Past(_) => "an earlier packet",
+            Self::Earlier(..) => "a field of an earlier packet",
             Self::Local(_) => "a local variable",
             Self::Amount(_) => "a value that differs from packet to packet",
             Self::Location(_) => "a location",

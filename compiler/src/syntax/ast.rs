@@ -6,8 +6,9 @@ use std::ops::Index;
 use super::Literal;
 use crate::amount::Operator;
 use crate::source::Span;
+use crate::tables::{Past, Scope};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ExprId(u32);
 
 /// Literals are wide and expressions are many, so literals are kept apart.
@@ -46,6 +47,21 @@ pub(crate) enum ExprKind {
         value: ExprId,
         body: ExprId,
     },
+    /// `y.f`
+    Member(ExprId, ExprId),
+    Seen(Box<[Binder]>, ExprId),
+    Latest {
+        binder: Binder,
+        condition: ExprId,
+        then: Option<ExprId>,
+    },
+}
+
+/// The name of an earlier packet.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Binder {
+    pub name: ExprId,
+    pub past: Past,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,9 +127,16 @@ pub(crate) struct Definition {
     pub name: Span,
     /// `None` for a constant.
     pub parameters: Option<Vec<Span>>,
-    /// Whether it declares a packet variable, of which `body` is the first value.
-    pub is_variable: bool,
+    pub kind: DefinitionKind,
+    /// For a variable, its first value.
     pub body: ExprId,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum DefinitionKind {
+    Let,
+    PacketVariable,
+    Variable(Scope),
 }
 
 #[derive(Debug)]

@@ -189,17 +189,25 @@ impl<'a> Parser<'a> {
 
     fn name_or_call(&mut self) -> Result<ExprKind> {
         let super::lexer::Token { text, span: name, .. } = self.advance()?;
+        if self.accept(".")? {
+            let field = self.name()?;
+            return Ok(ExprKind::Member(
+                self.ast.add(ExprKind::Name, name),
+                self.ast.add(ExprKind::Name, field),
+            ));
+        }
         if !self.accept("(")? {
             return Ok(ExprKind::Name);
+        }
+        if matches!(text, "seen" | "latest")
+            && let Some(formula) = self.about_earlier_packets(text)?
+        {
+            return Ok(formula);
         }
         let is_numeric = matches!(text, "min" | "max" | "default");
         let argument: Level<'a> =
             if is_numeric { |parser| parser.nested(Self::sum) } else { Self::expression };
-        let mut parts = self.separated(")", argument).map_err(|problem| match text {
-            "seen" | "latest" => problem
-                .help(format!("this release has no `{text}`: a policy cannot ask about earlier packets")),
-            _ => problem,
-        })?;
+        let mut parts = self.separated(")", argument)?;
         parts.insert(0, self.ast.add(ExprKind::Name, name));
         Ok(ExprKind::Call(parts.into()))
     }

@@ -1,17 +1,18 @@
 //! The parser's state and its declarations. It descends recursively, with one token of look-ahead.
 
-use super::ast::{Ast, Declaration, Definition, ExprId, ExprKind};
+use super::ast::{Ast, Declaration, Definition, DefinitionKind, ExprId, ExprKind};
 use super::lexer::{Lexer, Token, TokenKind, unquote};
 use crate::Limits;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::options::{Limit, descend};
 use crate::source::{SourceFile, Span};
+use crate::tables::Scope;
 
 /// The only words that cannot be names. Every other keyword is one only where the grammar expects it.
 pub(super) const RESERVED: [&str; 14] =
     ["if", "then", "else", "while", "do", "begin", "end", "for", "in", "let", "not", "and", "or", "filter"];
 
-const DECLARATIONS: [&str; 5] = ["import", "topology", "let", "packet", "policy"];
+const DECLARATIONS: [&str; 7] = ["import", "topology", "let", "packet", "switch", "network", "policy"];
 
 pub(crate) fn parse_file(file: &SourceFile, ast: &mut Ast, limits: &Limits) -> Result<Vec<Declaration>> {
     let mut parser = Parser::new(file, ast, limits)?;
@@ -29,7 +30,7 @@ pub(crate) fn parse_expression(file: &SourceFile, ast: &mut Ast, limits: &Limits
 }
 
 pub(super) struct Parser<'a> {
-    lexer: Lexer<'a>,
+    pub lexer: Lexer<'a>,
     pub token: Token<'a>,
     previous: Span,
     pub ast: &'a mut Ast,
@@ -148,21 +149,16 @@ impl<'a> Parser<'a> {
                 self.advance()?;
                 self.definition().map(Declaration::Let)
             }
-            "packet" if next.text == "var" => {
-                self.advance()?;
+            "packet" | "switch" | "network" if next.text == "var" => {
+                let kind = match self.advance()?.text {
+                    "packet" => DefinitionKind::PacketVariable,
+                    "switch" => DefinitionKind::Variable(Scope::Switch),
+                    _ => DefinitionKind::Variable(Scope::Network),
+                };
                 self.advance()?;
                 let name = self.name()?;
                 self.expect("=")?;
-                Ok(Declaration::Let(Definition {
-                    name,
-                    parameters: None,
-                    is_variable: true,
-                    body: self.value()?,
-                }))
-            }
-            "switch" | "network" if next.text == "var" => {
-                let message = format!("this release has no `{} var`, only `packet var`", self.token.text);
-                Err(Problem::new(ErrorKind::Syntax, message).at(start.to(next.span)))
+                Ok(Declaration::Let(Definition { name, parameters: None, kind, body: self.value()? }))
             }
             "check" => Err(Problem::new(ErrorKind::Syntax, "this release has no `check`").at(start)),
             "policy" => {
@@ -199,6 +195,6 @@ impl<'a> Parser<'a> {
         let name = self.name()?;
         let parameters = if self.accept("(")? { Some(self.separated(")", Self::name)?) } else { None };
         self.expect("=")?;
-        Ok(Definition { name, parameters, is_variable: false, body: self.expression()? })
+        Ok(Definition { name, parameters, kind: DefinitionKind::Let, body: self.expression()? })
     }
 }

@@ -4,6 +4,7 @@
 //! are worked out once, when it is made.
 
 mod facts;
+mod symbol;
 
 use std::ops::Index;
 use std::sync::Arc;
@@ -13,9 +14,10 @@ use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
 
 pub(crate) use facts::Facts;
+pub(crate) use symbol::{Symbol, Symbols};
 
 use crate::amount::{AmountId, Amounts, Counter, Order};
-use crate::tables::SourceLine;
+use crate::tables::{Change, SourceLine, ValueId, VariableId};
 use crate::{Field, Location, Pattern, PortNo, SwitchId};
 
 pub(crate) type Interner<T> = IndexSet<T, FxBuildHasher>;
@@ -33,6 +35,55 @@ pub(crate) struct LocalId(pub u32);
 /// A place in a policy with links at which a packet resumes after crossing one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct LabelId(pub u32);
+
+/// An earlier packet that `seen` or `latest` names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct PastId(pub u32);
+
+impl PastId {
+    /// `latest` names two: each candidate that its condition is tried on, and then the one that it found.
+    pub const fn found(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+/// A field of the current packet, or of an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Side {
+    pub of: Option<PastId>,
+    pub field: Field,
+}
+
+impl Side {
+    pub fn test(self, pattern: Pattern) -> Pred {
+        self.of.map_or(Pred::Test(self.field, pattern), |past| Pred::Earlier(past, self.field, pattern))
+    }
+}
+
+/// A place in the policy that writes a switch or network variable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Site(pub u32);
+
+/// A set of [`Term::Write`]s: those that may have run before some point of a step.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct AfterId(u32);
+
+impl AfterId {
+    pub const NONE: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Write {
+    pub site: Site,
+    pub variable: VariableId,
+    pub change: Change,
+    pub amount: AmountId,
+    pub line: Line,
+    /// The compiler fills in these two: what comes before it, and whether it is in a round of a `*` that is
+    /// later than any that was unrolled.
+    pub after: AfterId,
+    pub is_late: bool,
+}
 
 /// Where a term was written. `None` within a row means the row's own line, which lets the rows of a large
 /// table share their bodies.
@@ -70,15 +121,36 @@ pub(crate) enum Pred {
     Last(PredId),
     /// The second held at some record, and the first at every later one.
     Since(PredId, PredId),
+    /// A test on a field of an earlier packet.
+    Earlier(PastId, Field, Pattern),
+    /// Both packets have their field, and the values are equal (`true`) or differ (`false`).
+    Same(Side, Side, bool),
+    Seen(PastId, PredId),
+    /// The last packet that satisfies the first exists, and as [`PastId::found`] satisfies the second.
+    Latest(PastId, PredId, PredId),
+
+    // The compiler makes the rest.
+    /// The value of a symbol matches a pattern for [`Field::Answer`].
+    Ask(ValueId, Pattern),
+    /// The predicate, with variables read after these writes.
+    After(AfterId, PredId),
 }
 
 impl Pred {
     pub fn parts(&self) -> SmallVec<[PredId; 6]> {
         match self {
-            Self::Not(inner) | Self::Last(inner) => smallvec![*inner],
-            Self::Since(kept, began) => smallvec![*kept, *began],
+            Self::Not(inner) | Self::Last(inner) | Self::Seen(_, inner) | Self::After(_, inner) => {
+                smallvec![*inner]
+            }
+            Self::Since(a, b) | Self::Latest(_, a, b) => smallvec![*a, *b],
             Self::And(parts) | Self::Or(parts) => parts[..].into(),
-            Self::Constant(_) | Self::Test(..) | Self::Local(..) | Self::Compare(..) => SmallVec::new(),
+            Self::Constant(_)
+            | Self::Test(..)
+            | Self::Local(..)
+            | Self::Compare(..)
+            | Self::Earlier(..)
+            | Self::Same(..)
+            | Self::Ask(..) => SmallVec::new(),
         }
     }
 }
@@ -89,6 +161,9 @@ pub(crate) enum LocalSource {
     Constant(u128),
     Field(Field),
     Local(LocalId),
+    Earlier(PastId, Field),
+    /// What the compiler makes of `Earlier`.
+    Answer(ValueId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -115,8 +190,19 @@ pub(crate) enum Term {
     Route(Option<Counter>, Line),
     /// The expansion of a `slice`. It means the same as the term inside.
     Slice(TermId),
+    Write(Write),
+    /// The term, in which [`PastId::found`] is the last packet that satisfies the predicate. There is one.
+    Recall(PastId, PredId, TermId),
+    /// Assigns the first field from the second, of an earlier packet.
+    AssignFrom(Field, PastId, Field, Line),
 
-    // The compiler makes the rest, for one switch at a time.
+    // The compiler makes the rest.
+    /// Assigns a field the value of a symbol, which has one.
+    Fetch(Field, ValueId, Line),
+    /// The term, in which [`Symbol::Bound`] is the row that this [`Value::Seen`](crate::tables::Value::Seen) finds.
+    Close(PastId, ValueId, TermId),
+    /// A `Compute` or a `Dup`, with variables read after these writes.
+    After(AfterId, TermId),
     /// `route` at this switch, which knows this many hosts.
     RouteAt(SwitchId, u32, Option<Counter>, Line),
     /// The copy stops here, and goes to its destination.
@@ -129,10 +215,58 @@ pub(crate) enum Term {
     Leave(TermId),
 }
 
+impl Term {
+    /// Calls `visit` on each term that it is made of.
+    pub fn for_each_part(&self, mut visit: impl FnMut(TermId)) {
+        match self {
+            Self::Union(parts) | Self::Seq(parts) => parts.iter().copied().for_each(visit),
+            Self::First(rows) => rows.iter().for_each(|row| visit(row.body)),
+            Self::Star(inner)
+            | Self::Slice(inner)
+            | Self::Jump(inner)
+            | Self::Leave(inner)
+            | Self::Recall(.., inner)
+            | Self::Close(.., inner)
+            | Self::After(_, inner) => visit(*inner),
+            _ => {}
+        }
+    }
+
+    /// Calls `visit` on each predicate that it tests itself.
+    pub fn for_each_test(&self, mut visit: impl FnMut(PredId)) {
+        match self {
+            Self::Filter(pred, _) | Self::Recall(_, pred, _) => visit(*pred),
+            Self::First(rows) => rows.iter().for_each(|row| visit(row.guard)),
+            _ => {}
+        }
+    }
+
+    /// The same term of other parts, which are mapped in order.
+    pub fn map_parts<E>(self, mut map: impl FnMut(TermId) -> Result<TermId, E>) -> Result<Self, E> {
+        Ok(match self {
+            Self::Union(parts) => Self::Union(parts.iter().copied().map(map).collect::<Result<_, E>>()?),
+            Self::Seq(parts) => Self::Seq(parts.iter().copied().map(map).collect::<Result<_, E>>()?),
+            Self::First(rows) => Self::First(
+                rows.iter().map(|&row| Ok(Row { body: map(row.body)?, ..row })).collect::<Result<_, E>>()?,
+            ),
+            Self::Star(inner) => Self::Star(map(inner)?),
+            Self::Slice(inner) => Self::Slice(map(inner)?),
+            Self::Jump(inner) => Self::Jump(map(inner)?),
+            Self::Leave(inner) => Self::Leave(map(inner)?),
+            Self::Recall(past, condition, inner) => Self::Recall(past, condition, map(inner)?),
+            Self::Close(past, search, inner) => Self::Close(past, search, map(inner)?),
+            Self::After(after, inner) => Self::After(after, map(inner)?),
+            other => other,
+        })
+    }
+}
+
 /// Every predicate and term of a program.
 #[derive(Clone, Debug)]
 pub(crate) struct Terms {
     pub amounts: Amounts,
+    pub symbols: Symbols,
+    afters: Interner<Arc<[TermId]>>,
     preds: Interner<Pred>,
     pred_facts: Vec<Facts>,
     terms: Interner<Term>,
@@ -145,6 +279,8 @@ impl Terms {
     pub fn new(few_rows: usize) -> Self {
         let mut terms = Self {
             amounts: Amounts::default(),
+            symbols: Symbols::default(),
+            afters: Interner::from_iter([Arc::from([])]),
             preds: Interner::default(),
             pred_facts: Vec::new(),
             terms: Interner::default(),
@@ -176,6 +312,22 @@ impl Terms {
             self.term_facts.push(self.facts_of_term(&self.terms[index]));
         }
         TermId(index as u32)
+    }
+
+    pub fn after(&mut self, writes: impl IntoIterator<Item = TermId>) -> AfterId {
+        let mut writes: Vec<TermId> = writes.into_iter().collect();
+        writes.sort_unstable();
+        writes.dedup();
+        AfterId(self.afters.insert_full(writes.into()).0 as u32)
+    }
+
+    /// The writes of a set, ascending.
+    pub fn writes(&self, after: AfterId) -> impl Iterator<Item = (TermId, Write)> + '_ {
+        self.afters[after.0 as usize].iter().filter_map(|&id| Some((id, self.write(id)?)))
+    }
+
+    pub fn write(&self, term: TermId) -> Option<Write> {
+        if let Term::Write(write) = self[term] { Some(write) } else { None }
     }
 
     pub fn pred_facts(&self, id: PredId) -> Facts {
@@ -252,10 +404,15 @@ impl Terms {
         rows.len() > self.few_rows || (rows.len() > self.few_rows / 4 && tests() > self.few_rows * 3 / 2)
     }
 
+    /// Whether a guard depends on the network's state, which a rule among others cannot.
+    pub fn any_asks(&self, rows: &[Row]) -> bool {
+        rows.iter().any(|row| self.pred_facts(row.guard).asks())
+    }
+
     /// The rows of a table that keeps them as rules.
     pub fn rows_of_table(&self, table: TermId) -> Option<Arc<[Row]>> {
         match &self[table] {
-            Term::First(rows) if self.are_many(rows) => Some(rows.clone()),
+            Term::First(rows) if self.are_many(rows) && !self.any_asks(rows) => Some(rows.clone()),
             _ => None,
         }
     }
@@ -266,22 +423,9 @@ impl Terms {
         has_term[root.0 as usize] = true;
         // Parts are made before the whole, so one pass from the newest to the oldest finds them all.
         for index in (0..self.terms.len()).rev() {
-            match &self.terms[index] {
-                _ if !has_term[index] => {}
-                Term::Filter(pred, _) => has_pred[pred.0 as usize] = true,
-                Term::Union(parts) | Term::Seq(parts) => {
-                    parts.iter().for_each(|part| has_term[part.0 as usize] = true)
-                }
-                Term::Star(inner) | Term::Slice(inner) | Term::Jump(inner) | Term::Leave(inner) => {
-                    has_term[inner.0 as usize] = true;
-                }
-                Term::First(rows) => {
-                    for row in rows.iter() {
-                        has_pred[row.guard.0 as usize] = true;
-                        has_term[row.body.0 as usize] = true;
-                    }
-                }
-                _ => {}
+            if has_term[index] {
+                self.terms[index].for_each_part(|part| has_term[part.0 as usize] = true);
+                self.terms[index].for_each_test(|pred| has_pred[pred.0 as usize] = true);
             }
         }
         for index in (0..self.preds.len()).rev() {

@@ -70,6 +70,7 @@ pub(crate) fn added_by(block: TermId, counter: Counter, terms: &Terms) -> Option
             }
             _ => None,
         },
+        Term::Recall(.., inner) | Term::Close(.., inner) => added(inner),
         Term::Seq(ref parts) => {
             parts.iter().try_fold(0, |sum: u64, &part| Some(sum.saturating_add(added(part)?)))
         }

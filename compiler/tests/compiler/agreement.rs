@@ -18,10 +18,22 @@ struct Coverage {
 }
 
 /// `TAGLINE_SEEDS=A..B` runs other seeds.
-fn seeds(count: u64) -> std::ops::Range<u64> {
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
     let given = std::env::var("TAGLINE_SEEDS").ok();
     let bounds = given.as_deref().and_then(|text| text.split_once(".."));
     bounds.map_or(0..count, |(low, high)| low.parse().unwrap()..high.parse().unwrap())
+}
+
+/// Each seed gets one of the ways of compiling.
+pub fn options_for(seed: u64) -> Options {
+    let mut options = Options::default();
+    options.tag_kind = if seed % 4 < 2 { TagKind::Mpls } else { TagKind::Vlan };
+    if seed % 2 == 1 {
+        options.split_eagerly();
+    }
+    options.distinct_copies = seed % 3 == 0;
+    options.single_table = seed % 10 == 4;
+    options
 }
 
 fn check(count: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> Coverage {
@@ -29,13 +41,7 @@ fn check(count: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> Coverage {
     for seed in seeds(count) {
         let mut rng = Rng::with_seed(seed);
         let RandomProgram { text, entries } = generate(&mut rng);
-        let mut options = Options::default();
-        options.tag_kind = if seed % 4 < 2 { TagKind::Mpls } else { TagKind::Vlan };
-        if seed % 2 == 1 {
-            options.split_eagerly();
-        }
-        options.distinct_copies = seed % 3 == 0;
-        options.single_table = seed % 10 == 4;
+        let options = options_for(seed);
         let compiled = Compiled::with(&text, &options);
         assert_well_formed(&compiled.network);
         assert!(
@@ -94,17 +100,18 @@ fn check(count: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> Coverage {
 }
 
 /// How many frames a switch that compares nothing would send.
-fn copies_made(network: &Network, step: &Step) -> usize {
+pub fn copies_made(network: &Network, step: &Step) -> usize {
     let tables = &network.switch(step.arrival.at.switch).unwrap().tables;
     let rules = step.hits.iter().filter_map(|hit| Some(&tables[hit.table.0 as usize].rules[hit.rule?]));
-    let actions: Vec<Next> = rules.flat_map(|rule| rule.actions.iter().map(|action| action.next)).collect();
+    let actions = rules.flat_map(|rule| rule.actions.iter().map(|action| action.next));
+    let actions: Vec<Next> = actions.filter(|next| !matches!(next, Next::Write(_))).collect();
     let outputs = actions.iter().filter(|&&next| next == Next::Output).count();
     // Equal copies that meet in a table are looked up once, but such a switch would go on with both.
     let merged_on_the_way = actions.len() - outputs + 1 - step.hits.len();
     outputs + if outputs > 0 { merged_on_the_way } else { 0 }
 }
 
-fn assert_well_formed(network: &Network) {
+pub fn assert_well_formed(network: &Network) {
     let mut json = Vec::new();
     network.write_json(&mut json).unwrap();
     // Reading refuses a jump backwards, and sorts conditions and assignments.

@@ -7,6 +7,7 @@ mod frenetic;
 mod language;
 mod public_networks;
 mod size;
+mod stateful_agreement;
 mod stored_tables;
 mod tags;
 mod temporal;

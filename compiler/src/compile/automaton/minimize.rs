@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{ClassId, Graph, SituationId};
-use crate::compile::effect::Changes;
+use crate::compile::effect::{Changes, Mark};
 use crate::diagram::{Diagrams, Node};
 use crate::term::Interner;
 
@@ -20,11 +20,12 @@ struct Edge {
     packets: Node,
     part: u32,
     changes: Changes,
+    mark: Option<Mark>,
     to: Option<SituationId>,
 }
 
 /// For each visible effect and next class, the packets that get it.
-type Signature = SmallVec<[((u32, Changes, Option<ClassId>), Node); 4]>;
+type Signature = SmallVec<[((u32, Changes, Option<Mark>, Option<ClassId>), Node); 4]>;
 
 /// The class of each situation.
 pub(super) fn minimize(graph: &Graph, diagrams: &mut Diagrams) -> Vec<ClassId> {
@@ -47,7 +48,13 @@ pub(super) fn minimize(graph: &Graph, diagrams: &mut Diagrams) -> Vec<ClassId> {
         let edges = situation.moves.iter().filter_map(|step| {
             let packets = diagrams.guard(at_place[situation.place.0 as usize], step.packets);
             let to = step.to.and_then(|to| graph.or_stand_in(to));
-            (packets != Node::NO).then_some(Edge { packets, part: step.part, changes: step.changes, to })
+            (packets != Node::NO).then_some(Edge {
+                packets,
+                part: step.part,
+                changes: step.changes,
+                mark: step.mark,
+                to,
+            })
         });
         refiner.edges.extend(edges);
         refiner.edge_starts.push(refiner.edges.len());
@@ -130,7 +137,7 @@ impl Refiner {
         let edges = self
             .edges_of(id)
             .iter()
-            .map(|edge| ((edge.part, edge.changes, edge.to.map(class_of)), edge.packets));
+            .map(|edge| ((edge.part, edge.changes, edge.mark, edge.to.map(class_of)), edge.packets));
         let mut signature: Signature = edges.collect();
         signature.sort_unstable();
         signature.dedup_by(|next, kept| {

@@ -16,7 +16,7 @@ mod number;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
-use super::effect::{Changes, Effect, Exit};
+use super::effect::{Changes, Effect, Exit, Mark};
 use super::evaluate::{Context, Evaluator};
 use super::state::StateId;
 use super::switches::Switches;
@@ -68,6 +68,8 @@ struct Move {
     /// In a table of rows, the number of the body or guard that it belongs to.
     part: u32,
     changes: Changes,
+    /// The write that it stands for, if it is no copy.
+    mark: Option<Mark>,
     /// `None` for a copy that leaves the network.
     to: Option<(PlaceId, StateId)>,
 }

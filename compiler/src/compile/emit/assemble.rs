@@ -21,8 +21,11 @@ pub(super) fn assemble(mut drafts: Vec<Table>) -> Vec<Table> {
             continue;
         }
         while let [gate] = &table.rules[..]
-            && let [Action { assignments, next: Next::Table(TableId(next)), .. }] = &gate.actions[..]
+            && let [Action { assignments, recalls, next: Next::Table(TableId(next)) }] = &gate.actions[..]
             && assignments.is_empty()
+            && recalls.is_empty()
+            && table.question.is_none()
+            && drafts[*next as usize].question.is_none()
             && uses[*next as usize] == 1
         {
             table = behind_gate(gate, std::mem::take(&mut drafts[*next as usize]));

@@ -9,6 +9,9 @@ use crate::{Field, Pattern};
 /// The same packets as lists with one condition per field, in field order. There are none if no frame can
 /// meet the conditions, and several only where a range meets a mask.
 pub(super) fn normalize(conditions: &[Condition]) -> SmallVec<[Box<[Condition]>; 1]> {
+    if let [Condition { field: Field::Answer, .. }] = conditions {
+        return smallvec![conditions.into()];
+    }
     let mut sorted: SmallVec<[Condition; 6]> = conditions.into();
     sorted.sort_unstable();
     let mut cubes: SmallVec<[SmallVec<[Condition; 6]>; 1]> = smallvec![SmallVec::new()];
@@ -50,7 +53,7 @@ fn drop_implied(cube: &mut SmallVec<[Condition; 6]>) {
 }
 
 /// The kinds of frame that may meet all of these conditions.
-fn carriers<'a>(conditions: impl Iterator<Item = &'a Condition>) -> u16 {
+pub(in crate::compile) fn carriers<'a>(conditions: impl Iterator<Item = &'a Condition>) -> u16 {
     conditions.fold(carrier::ANY, |kinds, &Condition { field, pattern }| {
         let implied: &[(u128, u16)] = match field {
             _ if pattern == Pattern::Absent => return kinds & !field.carriers(),

@@ -11,19 +11,20 @@ mod shadow;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::automaton::{Automaton, Number, Place, Recognition, Variant};
-use super::effect::{Changes, Draft, Effect, Exit, Origin, merge_lines};
+use super::effect::{Changes, Draft, Effect, Exit, Mark, Origin, merge_lines};
 use super::evaluate::{Context, Evaluator};
 use super::state::StateId;
 use super::switches::Switches;
 use crate::diagram::{Branch, Diagrams, LeafId, Node, Variable};
 use crate::error::Result;
-use crate::options::{Limit, descend};
-use crate::tables::{Action, Condition, Next, Rule, Table, TableId};
+use crate::options::descend;
+use crate::tables::{Action, Condition, Next, Rule, Table, TableId, WriteId};
 use crate::term::{Interner, Line, TermId};
-use crate::{Field, Location, SwitchId};
+use crate::{Field, Location, Pattern, SwitchId};
+pub(super) use cube::carriers;
 use lines::TestLines;
 use listing::Lister;
 
@@ -58,6 +59,8 @@ pub(super) struct Emitter<'a, 'e> {
     /// For each switch, the ports where links end, ascending.
     entries: FxHashMap<SwitchId, Vec<Location>>,
     rule_count: usize,
+    /// The writes that rules lead to. Until the schema is made, their ids index this.
+    marks: Interner<Mark>,
     bench: Workbench,
 }
 
@@ -68,16 +71,35 @@ impl<'a, 'e> Emitter<'a, 'e> {
         let mut entries = FxHashMap::<_, Vec<_>>::default();
         ends.into_iter().for_each(|end| entries.entry(end.switch).or_default().push(end));
         let test_lines = TestLines::new(evaluator.core);
-        Self { evaluator, automaton, test_lines, entries, rule_count: 0, bench: Workbench::default() }
+        Self {
+            evaluator,
+            automaton,
+            test_lines,
+            entries,
+            rule_count: 0,
+            marks: Interner::default(),
+            bench: Workbench::default(),
+        }
+    }
+
+    pub fn into_marks(self) -> Interner<Mark> {
+        self.marks
     }
 
     pub fn pipeline(&mut self, switch: SwitchId, switches: &mut Switches<'_>) -> Result<Vec<Table>> {
         let entry = match self.automaton {
             Some(_) => self.entry(switch, switches.have_links())?,
             None => {
-                let term = switches.for_hosts(&mut self.evaluator.terms, switch)?;
+                let arrival = switches.for_hosts(&mut self.evaluator.terms, switch)?;
                 let cases = self.cases(switch, Place::Hosts(switch));
-                self.term_over_cases(term, &cases)?
+                if let Some(step) = arrival.to_check {
+                    let arrivals = self
+                        .evaluator
+                        .diagrams
+                        .test(Field::Port, Pattern::range(Field::Port, 0, u32::MAX.into()));
+                    self.evaluator.check_writes(step, cases[0].context, arrivals)?;
+                }
+                self.term_over_cases(arrival.planned, &cases)?
             }
         };
         let first = self.listed(entry)?;
@@ -238,6 +260,9 @@ impl<'a, 'e> Emitter<'a, 'e> {
         let resolved = Diagrams::bind(self.evaluator, diagram, |evaluator, leaf| {
             let outcomes = evaluator.leaves.outcomes(leaf);
             let copies = outcomes.iter().filter_map(|&(effect, origin)| {
+                if matches!(effect.exit, Exit::Write(_)) {
+                    return Some(evaluator.leaves.node([(effect, origin)]));
+                }
                 let index = effects.get_index_of(&effect)?;
                 let tag = key.1[index].map(|number| number.0.into());
                 let changes = evaluator.leaves.with(effect.changes, Field::Tag, tag);
@@ -254,18 +279,40 @@ impl<'a, 'e> Emitter<'a, 'e> {
         Ok(resolved)
     }
 
-    /// The rules of a resolved diagram.
+    /// The table of a resolved diagram.
     fn listed(&mut self, diagram: Node) -> Result<Table> {
-        let diagram = self.without_repeats(diagram)?;
+        let asked =
+            self.evaluator.diagrams.branch(diagram).filter(|branch| branch.variable.question.is_some());
+        let (question, diagram) = match asked {
+            None => (None, self.without_repeats(diagram)?),
+            Some(branch) => {
+                let mut leaves = FxHashMap::default();
+                for child in branch.successors() {
+                    leaves.insert(child, self.as_leaf(child)?);
+                }
+                (branch.variable.question, self.evaluator.diagrams.insert(branch.map(|child| leaves[&child])))
+            }
+        };
         let mut rules = Vec::new();
         self.list(diagram, Some(Node::NO), (&[], None), &mut rules)?;
-        Ok(Table::new(rules))
+        Ok(Table { rules, question })
     }
 
-    /// Gives a table of its own to each large part that would be listed again and again.
-    fn without_repeats(&mut self, diagram: Node) -> Result<Node> {
+    /// Gives a table of its own to each question, and then to each large part that would be listed again and again.
+    fn without_repeats(&mut self, mut diagram: Node) -> Result<Node> {
+        if !self.evaluator.terms.symbols.is_empty() {
+            let diagrams = &self.evaluator.diagrams;
+            let asks = |&node: &Node| diagrams.top(node).is_some_and(|variable| variable.question.is_some());
+            diagram =
+                self.with_tables(diagram, &diagrams.nodes(diagram).into_iter().filter(asks).collect())?;
+        }
         let repeated = self.bench.lister.repeated_parts(diagram, self.evaluator);
-        if repeated.is_empty() {
+        self.with_tables(diagram, &repeated)
+    }
+
+    /// A diagram with a jump in place of each of these parts.
+    fn with_tables(&mut self, diagram: Node, parts: &FxHashSet<Node>) -> Result<Node> {
+        if parts.is_empty() {
             return Ok(diagram);
         }
         let mut replaced = FxHashMap::default();
@@ -274,7 +321,7 @@ impl<'a, 'e> Emitter<'a, 'e> {
             if let Some(branch) = self.evaluator.diagrams.branch(node) {
                 rebuilt = self.evaluator.diagrams.insert(branch.map(|child| replaced[&child]));
             }
-            replaced.insert(node, if repeated.contains(&node) { self.as_leaf(rebuilt)? } else { rebuilt });
+            replaced.insert(node, if parts.contains(&node) { self.as_leaf(rebuilt)? } else { rebuilt });
         }
         Ok(replaced[&diagram])
     }
@@ -296,11 +343,11 @@ impl<'a, 'e> Emitter<'a, 'e> {
             let actions = self.bench.actions.entry(leaf).or_insert_with(|| {
                 let each = outcomes.iter().map(|(effect, _)| Action {
                     assignments: leaves.assignments(effect.changes).to_vec(),
-                    recalls: Vec::new(),
-                    next: if let Exit::Table(Draft(index)) = effect.exit {
-                        Next::Table(TableId(index))
-                    } else {
-                        Next::Output
+                    recalls: leaves.recalls(effect.changes).to_vec(),
+                    next: match effect.exit {
+                        Exit::Table(Draft(index)) => Next::Table(TableId(index)),
+                        Exit::Write(mark) => Next::Write(WriteId(self.marks.insert_full(mark).0 as u32)),
+                        _ => Next::Output,
                     },
                 });
                 let mut actions: Vec<Action> = each.collect();
@@ -324,8 +371,7 @@ impl<'a, 'e> Emitter<'a, 'e> {
     }
 
     fn count_rules(&mut self, more: u64) -> Result<()> {
-        self.rule_count = self.rule_count.saturating_add(more.try_into().unwrap_or(usize::MAX));
-        let limits = &self.evaluator.options.limits;
-        if self.rule_count > limits.rules { Err(limits.exceeded(Limit::Rules)) } else { Ok(()) }
+        let more = more.try_into().unwrap_or(usize::MAX);
+        self.check_room(more).map(|()| self.rule_count += more)
     }
 }

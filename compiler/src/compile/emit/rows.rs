@@ -82,7 +82,7 @@ impl Emitter<'_, '_> {
         self.evaluator.terms.pred_facts(guard).atoms <= MOST_ATOMS
     }
 
-    fn check_room(&self, rules: usize) -> Result<()> {
+    pub(super) fn check_room(&self, rules: usize) -> Result<()> {
         let limits = &self.evaluator.options.limits;
         if self.rule_count.saturating_add(rules) > limits.rules {
             Err(limits.exceeded(Limit::Rules))

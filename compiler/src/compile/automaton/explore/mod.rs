@@ -5,7 +5,7 @@
 
 mod moves;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -13,13 +13,13 @@ use smallvec::SmallVec;
 
 use super::{Graph, Place, PlaceId, Situation, SituationId, blame};
 use crate::compile::effect::{Changes, Effect};
-use crate::compile::evaluate::Evaluator;
+use crate::compile::evaluate::{Context, Evaluator};
 use crate::compile::state::StateId;
 use crate::compile::switches::Switches;
 use crate::diagram::Node;
 use crate::error::{Problem, Result};
 use crate::options::Limit;
-use crate::term::{Term, TermId};
+use crate::term::{Symbol, TermId};
 use crate::{Field, Location, Pattern};
 
 /// A set that has grown this often is given up on.
@@ -32,9 +32,8 @@ pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>
     let topology = &evaluator.core.topology;
     let size_budget = evaluator.diagrams.size() + evaluator.diagrams.room() / 2;
     let terms = &evaluator.core.terms;
-    let is_vlan_assignment =
-        |&term: &TermId| matches!(terms[term], Term::Assign(Field::VlanId | Field::VlanPcp, ..));
-    let assigns_vlan = terms.reachable(evaluator.core.policy).0.iter().any(is_vlan_assignment);
+    let assigned = terms.facts(evaluator.core.policy).assigned;
+    let assigns_vlan = [Field::VlanId, Field::VlanPcp].iter().any(|&field| assigned >> field as u32 & 1 == 1);
     let mut explorer = Explorer {
         switches,
         evaluator,
@@ -46,6 +45,7 @@ pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>
         effects: FxHashMap::default(),
         row_tables: FxHashMap::default(),
         images: FxHashMap::default(),
+        to_check: BTreeMap::new(),
         size_budget,
         assigns_vlan,
     };
@@ -71,6 +71,9 @@ pub(super) fn explore(switches: &mut Switches<'_>, evaluator: &mut Evaluator<'_>
             explorer.follow(situation).map_err(|problem| explorer.blamed(problem))?;
         }
     }
+    for (situation, (step, context)) in explorer.to_check {
+        explorer.evaluator.check_writes(step, context, explorer.graph[situation].packets)?;
+    }
     Ok(explorer.graph.sorted_by_place())
 }
 
@@ -93,6 +96,8 @@ struct Explorer<'a, 's, 'e> {
     effects: FxHashMap<Node, Rc<[(Effect, Node)]>>,
     row_tables: FxHashMap<TermId, Rc<moves::RowTable>>,
     images: FxHashMap<(Node, Changes, Option<Location>), Node>,
+    /// The arrivals whose writes may clash.
+    to_check: BTreeMap<SituationId, (TermId, Context)>,
     size_budget: usize,
     assigns_vlan: bool,
 }
@@ -159,6 +164,12 @@ impl Explorer<'_, '_, '_> {
         let mut arrivals: SmallVec<[_; 8]> = SmallVec::new();
 
         for step in self.graph[id].moves.clone() {
+            if let Some(Symbol::Blurred(counter)) =
+                step.mark.map(|mark| self.evaluator.terms.symbols[mark.amount].clone())
+                && self.evaluator.diagrams.guard(packets, step.packets) != Node::NO
+            {
+                self.evaluator.blurred = Some(counter);
+            }
             let Some(to) = step.to else { continue };
             let target = self.graph.places[to.0.0 as usize];
             let taken = self.evaluator.diagrams.guard(packets, step.packets);
@@ -228,6 +239,10 @@ impl Explorer<'_, '_, '_> {
 
     /// The packets as they are at `target`, after these changes.
     fn image(&mut self, packets: Node, changes: Changes, target: Place) -> Node {
+        // The next table asks its own questions.
+        let has_questions = !self.evaluator.terms.symbols.is_empty();
+        let packets =
+            if has_questions { self.evaluator.diagrams.forget(packets, Field::Answer) } else { packets };
         let entry = if let Place::Entry(at) = target { Some(at) } else { None };
         if packets == Node::NO || (changes, entry) == (Changes::NONE, None) {
             return packets;
@@ -242,6 +257,7 @@ impl Explorer<'_, '_, '_> {
         let assignments = leaves.assignments(changes).iter();
         let mut image =
             assignments.fold(packets, |set, next| diagrams.after_assigning(set, next.field, next.value));
+        image = leaves.recalls(changes).iter().fold(image, |set, recall| diagrams.forget(set, recall.field));
         if let Some(at) = entry {
             image = diagrams.after_assigning(image, Field::Port, at.port.0.into());
             if self.assigns_vlan {

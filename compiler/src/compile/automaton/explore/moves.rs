@@ -3,14 +3,14 @@
 use std::rc::Rc;
 
 use super::Explorer;
-use crate::Field;
 use crate::compile::automaton::{Move, Place, Situation, SituationId};
-use crate::compile::effect::Changes;
+use crate::compile::effect::{Changes, Exit};
 use crate::compile::evaluate::{Context, Evaluator, Reading};
 use crate::compile::state::StateId;
 use crate::diagram::{LeafId, Node, Variable};
 use crate::error::Result;
 use crate::term::{Interner, PredId, Row, TermId};
+use crate::{Field, Location};
 
 /// A table of rows is looked into if it is no longer than this, and tests one field; with two fields, no
 /// longer than the root of this.
@@ -29,31 +29,28 @@ impl Explorer<'_, '_, '_> {
         let settled = self.graph.settled[place.0 as usize];
         let (mut moves, mut diagram) = (Vec::new(), Node::NO);
         match self.graph.places[place.0 as usize] {
-            Place::Hosts(switch) => {
-                let (term, context) = (
-                    self.switches.for_hosts(&mut self.evaluator.terms, switch)?,
-                    Context { switch, state, settled },
-                );
-                diagram = self.evaluator.table(term, context)?;
-                self.add_moves(&mut moves, diagram, (0, Node::YES), context);
-            }
-            Place::Entry(at) => {
-                let labels = self.evaluator.states[state].labels.clone();
-                let term = self.switches.for_link(&mut self.evaluator.terms, at, &labels)?;
-                let context = Context {
-                    switch: at.switch,
-                    state: self.evaluator.states.with_labels(state, &[]),
-                    settled,
+            place @ (Place::Hosts(switch) | Place::Entry(Location { switch, .. })) => {
+                let Evaluator { terms, states, .. } = &mut *self.evaluator;
+                let arrival = match place {
+                    Place::Entry(at) => self.switches.for_link(terms, at, &states[state].labels)?,
+                    _ => self.switches.for_hosts(terms, switch)?,
                 };
-                let at_any_port = self.evaluator.table(term, context)?;
-                let port = Variable::whole(Field::Port);
-                diagram = self.evaluator.diagrams.follow(at_any_port, port, Some(at.port.0.into()));
+                let context = Context { switch, state: states.with_labels(state, &[]), settled };
+                diagram = self.evaluator.table(arrival.planned, context)?;
+                if let Place::Entry(at) = place {
+                    diagram = self.evaluator.diagrams.follow(
+                        diagram,
+                        Variable::whole(Field::Port),
+                        Some(at.port.0.into()),
+                    );
+                }
                 self.add_moves(&mut moves, diagram, (0, Node::YES), context);
+                self.to_check.extend(arrival.to_check.map(|step| (id, (step, context))));
             }
             Place::Segment(from) => {
                 for &end in &self.evaluator.core.topology.links[&from] {
                     let to = Some((self.place(Place::Entry(end)), state));
-                    moves.push(Move { packets: Node::YES, part: 0, changes: Changes::NONE, to });
+                    moves.push(Move { packets: Node::YES, part: 0, changes: Changes::NONE, mark: None, to });
                 }
             }
             Place::Stage(switch, stage) => {
@@ -90,6 +87,7 @@ impl Explorer<'_, '_, '_> {
                 packets: self.evaluator.diagrams.guard(within, packets),
                 part,
                 changes: effect.changes,
+                mark: if let Exit::Write(mark) = effect.exit { Some(mark) } else { None },
                 to,
             });
         }
@@ -116,6 +114,7 @@ impl Explorer<'_, '_, '_> {
                 packets: self.evaluator.set(guard, &mut reading),
                 part,
                 changes: Changes::NONE,
+                mark: None,
                 to: None,
             });
         }

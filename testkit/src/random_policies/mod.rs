@@ -1,11 +1,14 @@
 //! Seeded random programs, as source text. Their values come from the same pools as random frames do.
 
+mod stateful;
+
 use std::fmt::Write;
 
 use fastrand::Rng;
 use tagline_compiler::{Field, Location};
 
 use crate::{pick, pool, random_value};
+pub use stateful::{random_of_any_shape, random_stateful};
 
 /// Which parts of the language a random program may use.
 #[derive(Clone, Debug)]
@@ -22,6 +25,14 @@ pub struct Grammar {
     pub has_past: bool,
     /// Whether there are packet variables, and blocks on links. Only networks have them.
     pub has_variables: bool,
+    /// Whether there are `seen` and `latest`.
+    pub has_history: bool,
+    /// Whether those may be about deliveries.
+    pub has_deliveries: bool,
+    /// Whether their conditions keep to the fields of packets.
+    pub is_first_order: bool,
+    /// Whether there are switch and network variables, and `length`.
+    pub has_shared: bool,
 }
 
 impl Grammar {
@@ -35,7 +46,16 @@ impl Grammar {
             has_sinks: true,
             has_past: false,
             has_variables: false,
+            has_history: false,
+            has_deliveries: false,
+            is_first_order: false,
+            has_shared: false,
         }
+    }
+
+    /// All that a policy for one switch can use, and what a network remembers between packets.
+    pub fn stateful() -> Self {
+        Self { has_history: true, has_deliveries: true, has_shared: true, ..Self::stateless() }
     }
 
     /// The same, and what a packet knows of its past.
@@ -56,7 +76,8 @@ pub struct RandomProgram {
 /// A policy for switch 1, which has the ports 1 to 4.
 pub fn random_policy(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
     let mut writer = Writer::new(rng, grammar, 1);
-    let text = format!("topology {{ switch 1 ports 1..4 }}\npolicy {}", writer.policy(4));
+    let text =
+        format!("{}topology {{ switch 1 ports 1..4 }}\npolicy {}", writer.declarations(), writer.policy(4));
     RandomProgram { text, entries: (1..=4).map(|port| Location::new(1, port)).collect() }
 }
 
@@ -109,6 +130,10 @@ struct Writer<'a> {
     locals: Vec<(Field, bool)>,
     /// How many more temporal operators there may be. Each can double the number of states.
     operators_left: u8,
+    /// How many more earlier packets may be named.
+    searches_left: u8,
+    /// The earlier packets in scope.
+    found: Vec<u8>,
 }
 
 impl<'a> Writer<'a> {
@@ -118,7 +143,17 @@ impl<'a> Writer<'a> {
         if fields.contains(&Field::VlanPcp) && grammar.fields.contains(&Field::VlanId) {
             fields.push(Field::VlanId);
         }
-        Self { rng, grammar, fields, switches, links: Vec::new(), locals: Vec::new(), operators_left: 6 }
+        Self {
+            rng,
+            grammar,
+            fields,
+            switches,
+            links: Vec::new(),
+            locals: Vec::new(),
+            operators_left: 6,
+            searches_left: 5,
+            found: Vec::new(),
+        }
     }
 
     fn topology(&mut self) -> String {
@@ -127,7 +162,7 @@ impl<'a> Writer<'a> {
         } else {
             ""
         };
-        let mut text = format!("{variables}topology {{\n");
+        let mut text = format!("{variables}{}topology {{\n", self.declarations());
         for (switch, address) in (1..=self.switches).zip(pool(Field::Ip4Dst)) {
             let address = Field::Ip4Dst.show(*address);
             let _ = writeln!(text, "  host h{switch} ip {address}\n  link h{switch} -- {switch}@1");
@@ -159,6 +194,11 @@ impl<'a> Writer<'a> {
             return String::new();
         }
         let more = match self.rng.u8(..4) {
+            0 if self.grammar.has_shared
+                && let Some(test) = self.stateful_test() =>
+            {
+                test
+            }
             0 => self.comparison(),
             1 => "left -= 1".to_owned(),
             _ => format!("rate := min(rate, {})", self.rng.u8(..6)),
@@ -262,6 +302,9 @@ impl<'a> Writer<'a> {
     }
 
     fn change(&mut self) -> String {
+        if let Some(change) = self.stateful_change() {
+            return change;
+        }
         if self.grammar.has_variables && self.rng.bool() {
             return self.computation();
         }
@@ -281,6 +324,11 @@ impl<'a> Writer<'a> {
                 let rows = (0..self.rng.u8(..6))
                     .map(|_| format!("{} -> {},\n", self.predicate(1), self.policy(depth / 2)));
                 format!("first {{ {} }}", rows.collect::<String>())
+            }
+            19 if self.grammar.has_history
+                && let Some(choice) = self.choice(depth) =>
+            {
+                choice
             }
             15 => format!("({})*", self.policy(depth.min(2))),
             16 => format!("(while {} do ({}))", self.predicate(1), self.policy(depth.min(1))),
@@ -322,10 +370,13 @@ impl<'a> Writer<'a> {
         let Some(left) = self.operators_left.checked_sub(1) else { return self.test() };
         self.operators_left = left;
         let operator = pick(self.rng, &["last", "weaklast", "ever", "ever", "always", "since", "backto"]);
-        match operator {
+        let found = std::mem::take(&mut self.found);
+        let formula = match operator {
             "since" | "backto" => format!("{operator}({}, {})", self.predicate(depth), self.predicate(depth)),
             _ => format!("{operator}({})", self.predicate(depth)),
-        }
+        };
+        self.found = found;
+        formula
     }
 
     fn predicate(&mut self, depth: u8) -> String {
@@ -340,6 +391,9 @@ impl<'a> Writer<'a> {
     }
 
     fn test(&mut self) -> String {
+        if let Some(test) = self.stateful_test() {
+            return test;
+        }
         if self.grammar.has_variables && self.rng.bool() {
             return self.comparison();
         }
@@ -366,7 +420,11 @@ impl<'a> Writer<'a> {
     }
 
     fn number(&mut self, field: Field) -> u128 {
-        if field == Field::Port { self.rng.u128(1..=4) } else { random_value(self.rng, field) }
+        if matches!(field, Field::Port | Field::Switch) {
+            self.rng.u128(1..=4)
+        } else {
+            random_value(self.rng, field)
+        }
     }
 
     fn pattern(&mut self, field: Field) -> String {
