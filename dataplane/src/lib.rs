@@ -10,7 +10,10 @@ mod frame;
 #[cfg(target_os = "linux")]
 pub mod live;
 pub mod replay;
+#[allow(dead_code)]
+mod shared;
 
 pub use batch::BATCH;
 pub use datapath::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
 pub use engine::{Count, Counters, Descriptor, DropReason, Engine, Input, Outputs};
+pub use shared::{SharedState, StateChange};

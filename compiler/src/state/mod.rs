@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 
 pub use answer::Answers;
 pub use explain::Explanation;
-pub use facts::{Facts, Novelty, Row};
+pub use facts::{Facts, Novelty, Recalled, Row};
 pub use file::{FileError, Snapshot};
 
 use crate::tables::{Destination, Network, Past, Relation, RelationId, Schema, Scope, Step, VariableId};
@@ -92,6 +92,11 @@ impl State {
         self.max_facts = max_facts;
     }
 
+    /// How many facts it may hold.
+    pub fn max_facts(&self) -> usize {
+        self.max_facts
+    }
+
     /// How many facts it holds.
     pub fn fact_count(&self) -> usize {
         self.facts.iter().map(Facts::len).sum()
@@ -105,6 +110,11 @@ impl State {
     /// How many packets were taken for relevant because deciding would have been too much work.
     pub fn undecided(&self) -> u64 {
         self.undecided
+    }
+
+    /// Counts packets that [`Self::learn`] would have refused.
+    pub fn count_refused(&mut self, packets: u64) {
+        self.refused += packets;
     }
 
     /// The facts of one relation.

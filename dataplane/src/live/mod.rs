@@ -33,6 +33,7 @@ use std::sync::{Arc, Once};
 
 use arc_swap::ArcSwap;
 use crossbeam_channel::{Receiver, Sender};
+use parking_lot::RwLock;
 use tracing::{info, warn};
 
 use self::counters::Totals;
@@ -45,7 +46,7 @@ use self::ports::OpenPort;
 pub use self::ports::{Io, PortIo, XdpMode};
 pub use self::tables::{Port, Tables};
 use self::threads::Threads;
-use crate::Counters;
+use crate::{Counters, SharedState};
 
 /// How many piped frames may wait for the control thread.
 const PIPE_QUEUE: usize = 4096;
@@ -62,17 +63,22 @@ pub struct Options {
     pub cpus: Vec<usize>,
     /// Whether idle workers spin instead of sleeping.
     pub busy_poll: bool,
+    /// The state to start from and keep up to date; by default, an empty one.
+    pub state: Option<SharedState>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { io: Io::Auto, threads: NonZeroUsize::MIN, cpus: Vec::new(), busy_poll: false }
+        Self { io: Io::Auto, threads: NonZeroUsize::MIN, cpus: Vec::new(), busy_poll: false, state: None }
     }
 }
 
 /// What every thread reads. The lists are indexed by port.
 struct Shared {
     tables: ArcSwap<Tables>,
+    state: SharedState,
+    /// Read-locked for each batch of stateful tables, so that those and the state change together.
+    reloading: RwLock<()>,
     ports: Vec<OpenPort>,
     links: Vec<LinkState>,
     checksum_notices: Vec<Once>,
@@ -117,7 +123,11 @@ impl Switch {
             info!("port {} on {interface}: {io}; {reason}", tables.network().location_name(*at));
         }
         let (sender, piped) = crossbeam_channel::bounded(PIPE_QUEUE);
+        let state = options.state.clone().unwrap_or_else(|| SharedState::empty(tables.network()));
+        state.carry_over(tables.network());
         let shared = Arc::new(Shared {
+            state,
+            reloading: RwLock::default(),
             tables: ArcSwap::from_pointee(tables),
             links: ports.iter().map(LinkState::new).collect(),
             checksum_notices: ports.iter().map(|_| Once::new()).collect(),
@@ -135,14 +145,23 @@ impl Switch {
         self.shared.tables.load_full()
     }
 
-    /// Swaps the tables for others on the same interfaces. On return, no worker uses the old ones.
+    /// The variables and facts.
+    pub fn state(&self) -> &SharedState {
+        &self.shared.state
+    }
+
+    /// Swaps the tables for others on the same interfaces, and keeps each variable and relation that did not
+    /// change. On return, no worker uses the old tables.
     pub fn publish(&self, tables: Tables) -> Result<(), Error> {
         let running = self.shared.ports.iter().map(|port| &port.interface.name);
         if !running.eq(tables.ports.iter().map(|port| &port.interface)) {
             return Err(Error::OtherInterfaces);
         }
+        let reloading = self.shared.reloading.write();
+        self.shared.state.carry_over(tables.network());
         // Held until each worker has ended its batch, so that none is stalled by freeing them.
         let _old = self.shared.tables.swap(Arc::new(tables));
+        drop(reloading);
         self.threads.totals()?;
         self.check_mtus();
         Ok(())
