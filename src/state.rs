@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
-use tagline_compiler::state::{DEFAULT_MAX_FACTS, FileError, Snapshot, State};
+use tagline_compiler::state::{DEFAULT_MAX_FACTS, FileError, Frozen, Snapshot, State};
 use tagline_compiler::tables::Network;
 
 use self::disk::Claim;
@@ -65,7 +65,7 @@ impl StateArgs {
         }
         let saved = Snapshot::read(BufReader::new(File::open(path)?))?;
         let (mut state, path) = (self.empty(network), path.display());
-        let unused = saved.missing_from(&state.snapshot(&Snapshot::default()));
+        let unused = saved.missing_from(&state.freeze(None).encode());
         state.restore(&saved)?;
         for part in unused {
             output::note(format_args!("warning: {path} has {part}, which this policy does not use"));
@@ -97,16 +97,16 @@ struct Kept {
 impl StateFile {
     /// Brings the file up to date.
     pub fn save(&mut self, state: &State) -> Result<(), Failure> {
-        self.snapshot(state).map_or(Ok(()), |snapshot| self.store(snapshot))
+        self.freeze(state).map_or(Ok(()), |frozen| self.store(frozen))
     }
 
-    fn snapshot(&self, state: &State) -> Option<Snapshot> {
-        Some(state.snapshot(self.0.as_ref()?.saved.as_ref().unwrap_or(&Snapshot::default())))
+    fn freeze(&self, state: &State) -> Option<Frozen> {
+        Some(state.freeze(self.0.as_ref()?.saved.as_ref()))
     }
 
-    fn store(&mut self, snapshot: Snapshot) -> Result<(), Failure> {
+    fn store(&mut self, frozen: Frozen) -> Result<(), Failure> {
         let Some(kept) = &mut self.0 else { return Ok(()) };
-        kept.store(snapshot).map_err(|error| {
+        kept.store(frozen.encode()).map_err(|error| {
             Failure::Fault(format!("cannot save the state in {}: {error}", kept.claim.path().display()))
         })
     }

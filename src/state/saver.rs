@@ -1,7 +1,7 @@
 //! Saves a running network's state every few seconds.
 //!
-//! The state is borrowed only to take a snapshot, and the disk is waited for without it. The longer a snapshot
-//! takes, the rarer they become, so that they never take more than a small share of the state's time.
+//! The state is borrowed only to freeze it, and is encoded and written without holding up forwarding. The longer
+//! a save takes, the rarer they become, so that they never take more than a small share of a core or a disk.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -15,9 +15,10 @@ use super::StateFile;
 use crate::failure::Failure;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-/// The pause after a snapshot is at least this many times as long as the snapshot took.
-const PAUSE_FACTOR: u32 = 200;
+/// The pause after a save is this many times as long as the save took, within the bounds above.
+const PAUSE_FACTOR: u32 = 20;
 
 /// Lends the state to a reader.
 type Lend = dyn Fn(&mut dyn FnMut(&State)) + Send;
@@ -52,7 +53,7 @@ impl StateFile {
 impl Saver {
     /// Saves now. Before a reload, that puts on disk what the new policy has no place for.
     pub fn save(&self) -> Result<(), Failure> {
-        save(&self.job).map(drop)
+        save(&self.job)
     }
 
     /// Saves for the last time.
@@ -79,9 +80,10 @@ impl Drop for Saver {
 fn run(job: &Mutex<Job>, stopped: &Receiver<()>) {
     let (mut pause, mut is_failing) = (SHORTEST_PAUSE, false);
     while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+        let start = Instant::now();
         let outcome = save(job);
         match &outcome {
-            Ok(_) if is_failing => info!("the state is saved again"),
+            Ok(()) if is_failing => info!("the state is saved again"),
             Err(failure) if !is_failing => {
                 failure.report();
                 error!("the last good copy of the state stays, and saving will be tried again");
@@ -89,20 +91,15 @@ fn run(job: &Mutex<Job>, stopped: &Receiver<()>) {
             _ => {}
         }
         is_failing = outcome.is_err();
-        pause = outcome.map_or(pause, |borrowed| SHORTEST_PAUSE.max(borrowed * PAUSE_FACTOR));
+        pause = (start.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
     }
 }
 
-/// Says how long the state was borrowed.
-fn save(job: &Mutex<Job>) -> Result<Duration, Failure> {
+fn save(job: &Mutex<Job>) -> Result<(), Failure> {
     let Job { file, lend } = &mut *job.lock().unwrap_or_else(PoisonError::into_inner);
-    let (mut snapshot, mut borrowed) = (None, Duration::ZERO);
+    let mut frozen = None;
     if file.0.is_some() {
-        lend(&mut |state| {
-            let start = Instant::now();
-            snapshot = file.snapshot(state);
-            borrowed = start.elapsed();
-        });
+        lend(&mut |state| frozen = file.freeze(state));
     }
-    snapshot.map_or(Ok(()), |snapshot| file.store(snapshot)).map(|()| borrowed)
+    frozen.map_or(Ok(()), |frozen| file.store(frozen))
 }

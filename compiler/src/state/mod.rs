@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 pub use answer::Answers;
 pub use explain::Explanation;
 pub use facts::{Facts, Novelty, Recalled, Row};
-pub use file::{FileError, Snapshot};
+pub use file::{FileError, Frozen, Snapshot};
 
 use crate::tables::{Destination, Network, Past, Relation, RelationId, Schema, Scope, Step, VariableId};
 use crate::{Field, Headers, Location, Packet, SwitchId};

@@ -20,9 +20,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::State;
+use super::{Facts, State};
 use crate::SwitchId;
-use crate::tables::{Scope, Variable};
+use crate::tables::{Relation, Scope, Variable};
 
 const MAGIC: &str = "tagline state ";
 const VERSION: u32 = 1;
@@ -49,7 +49,7 @@ fn damaged(how: impl ToString) -> FileError {
     FileError::Damaged(how.to_string())
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Contents {
     variables: Vec<VariableEntry>,
     relations: Vec<RelationEntry>,
@@ -73,13 +73,35 @@ struct RelationEntry {
     bytes: usize,
 }
 
-/// A state at one moment, encoded. It takes a few bytes a fact, and can be written while the state moves on.
-#[derive(Clone, Debug, Default)]
+/// A state at one moment, encoded. It takes a few bytes a fact.
+#[derive(Clone, Debug)]
 pub struct Snapshot {
     contents: Contents,
     rows: Arc<Vec<u8>>,
-    /// [`State::lessons`] when the rows were encoded, if they came from a state.
-    lessons: Option<u64>,
+    /// If it came from a state, its count of changes and of facts then.
+    lessons: Option<(u64, usize)>,
+}
+
+/// A state at one moment, which shares its facts' memory with that state until they change.
+#[derive(Debug)]
+pub struct Frozen {
+    snapshot: Snapshot,
+    unencoded: Vec<(Relation, Facts)>,
+}
+
+impl Frozen {
+    /// Equal states give equal bytes, in whatever order their keys were learned.
+    pub fn encode(self) -> Snapshot {
+        let Self { mut snapshot, unencoded } = self;
+        for (relation, facts) in unencoded {
+            let (name, count, all) =
+                (name::of_relation(&relation), facts.len(), Arc::make_mut(&mut snapshot.rows));
+            let start = all.len();
+            rows::encode_all(facts, all);
+            snapshot.contents.relations.push(RelationEntry { name, facts: count, bytes: all.len() - start });
+        }
+        snapshot
+    }
 }
 
 impl PartialEq for Snapshot {
@@ -156,29 +178,26 @@ fn check_first_line(line: &[u8]) -> Result<(), FileError> {
 }
 
 impl State {
-    /// The state as it is now. If `earlier` is of this same state and no fact has changed since, this costs
-    /// only as much as the variables do.
-    pub fn snapshot(&self, earlier: &Snapshot) -> Snapshot {
+    /// The state as it is now. This is quick, so that the state can move on while the result is encoded.
+    ///
+    /// `earlier` must be of this same state, or have been read. If no fact has changed since, its rows are reused.
+    pub fn freeze(&self, earlier: Option<&Snapshot>) -> Frozen {
         let variables = self.schema.variables.iter().zip(&self.written).map(|(variable, written)| {
             let values = written.iter().filter_map(|(&switch, &value)| Some((switch?.0, value))).collect();
             VariableEntry { name: name::of_variable(variable), value: written.get(&None).copied(), values }
         });
-        let variables = variables.collect();
-        let names: Vec<_> = self.schema.relations.iter().map(name::of_relation).collect();
-        let old = &earlier.contents.relations;
-        let sizes = names.iter().zip(&self.facts).map(|(name, facts)| (name, facts.len()));
-        if earlier.lessons == Some(self.lessons) && sizes.eq(old.iter().map(|old| (&old.name, old.facts))) {
-            let contents = Contents { variables, relations: old.clone() };
-            return Snapshot { contents, rows: Arc::clone(&earlier.rows), lessons: earlier.lessons };
-        }
-        let mut bytes = Vec::with_capacity(earlier.rows.len());
-        let relations = names.into_iter().zip(&self.facts).map(|(name, facts)| {
-            let start = bytes.len();
-            facts.rows().for_each(|row| rows::encode(&row, &mut bytes));
-            RelationEntry { name, facts: facts.len(), bytes: bytes.len() - start }
-        });
-        let contents = Contents { variables, relations: relations.collect() };
-        Snapshot { contents, rows: Arc::new(bytes), lessons: Some(self.lessons) }
+        let mut snapshot = Snapshot {
+            contents: Contents { variables: variables.collect(), relations: Vec::new() },
+            rows: Arc::default(),
+            lessons: Some((self.lessons, self.fact_count())),
+        };
+        let Some(earlier) = earlier.filter(|earlier| earlier.lessons == snapshot.lessons) else {
+            let relations = self.schema.relations.iter().cloned().zip(self.facts.iter().cloned());
+            return Frozen { snapshot, unencoded: relations.collect() };
+        };
+        snapshot.contents.relations.clone_from(&earlier.contents.relations);
+        snapshot.rows = Arc::clone(&earlier.rows);
+        Frozen { snapshot, unencoded: Vec::new() }
     }
 
     /// Takes in the variables and facts that it has a place for. The limit on facts does not hold them back.

@@ -3,13 +3,39 @@
 //! A value is in LEB128, so the format does not depend on a field's width. One outside the key follows a byte
 //! of 1; a byte of 0 stands for a field that the packet lacked.
 
+use std::ops::Range;
+
 use crate::Field;
-use crate::state::Row;
+use crate::state::{Facts, Row};
 use crate::tables::{Column, Relation};
 
 const MORE: u8 = 0x80;
 
-pub(super) fn encode(row: &Row, out: &mut Vec<u8>) {
+/// Appends every row. Those of one key stay together, oldest first, and the keys are sorted by their bytes.
+pub(super) fn encode_all(facts: Facts, out: &mut Vec<u8>) {
+    let (mut bytes, mut keys, mut last_key) = (Vec::new(), Vec::<Range<u32>>::new(), None);
+    for row in facts.rows() {
+        let start = bytes.len() as u32;
+        encode(&row, &mut bytes);
+        match keys.last_mut().filter(|_| last_key.as_ref() == Some(&row.key)) {
+            Some(rows) => rows.end = bytes.len() as u32,
+            None => keys.push(start..bytes.len() as u32),
+        }
+        last_key = Some(row.key);
+    }
+    // While this copy lives, a running state pays for each part that it changes.
+    drop(facts);
+    // Readers do not rely on the order, which is not worth wider offsets.
+    if u32::try_from(bytes.len()).is_err() {
+        return out.append(&mut bytes);
+    }
+    let rows_at = |place: &Range<u32>| &bytes[place.start as usize..place.end as usize];
+    keys.sort_unstable_by_key(rows_at);
+    out.reserve_exact(bytes.len());
+    keys.iter().for_each(|place| out.extend_from_slice(rows_at(place)));
+}
+
+fn encode(row: &Row, out: &mut Vec<u8>) {
     for &value in &row.key {
         put(value, out);
     }
