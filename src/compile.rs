@@ -54,6 +54,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
     };
     let program = Program::load(&args.policy.path, &options)?;
     let mut network = policy::compile(&program)?;
+    if !network.is_relevance_exact() {
+        output::note(
+            "note: more packets than the relevant ones may go to the control thread, since this policy mixes \
+             earlier packets with deliveries, variables, lengths or state tags",
+        );
+    }
     if let Some(switch) = &args.switch {
         let id = switch.resolve(&network)?.id;
         network.switches.retain(|switch| switch.id == id);
