@@ -99,7 +99,10 @@ impl Network {
     }
 
     pub(super) fn show_actions(&self, rule: &Rule) -> String {
-        joined(rule.actions.iter().map(|action| self.show_action(action)), " + ", "drop")
+        // A step's writes come before the copies that may read them.
+        let (writes, copies): (Vec<_>, Vec<_>) =
+            rule.actions.iter().partition(|action| matches!(action.next, Next::Write(_)));
+        joined(writes.into_iter().chain(copies).map(|action| self.show_action(action)), " + ", "drop")
     }
 
     fn show_action(&self, action: &Action) -> String {
