@@ -26,7 +26,11 @@ fn assert_counts(name: &str, expected: Value) {
         let report: Value = serde_json::from_str(&report).unwrap();
         let mut queries = report["queries"].clone();
         queries.as_object_mut().unwrap().values_mut().for_each(|count| *count = count["packets"].take());
-        let found = json!({"outputs": report["outputs"], "queries": queries, "dropped": report["dropped"]});
+        let mut found =
+            json!({"outputs": report["outputs"], "queries": queries, "dropped": report["dropped"]});
+        for key in ["to_controller", "variables"].into_iter().filter(|key| expected.get(key).is_some()) {
+            found[key] = report[key].clone();
+        }
         assert_eq!(found, expected, "{kind}");
     }
 }
@@ -72,4 +76,71 @@ fn slices() {
 #[test]
 fn waypoint() {
     assert_counts("waypoint", json!({"outputs": {"rack@1": 6}, "queries": {"bypassed": 7}, "dropped": 1}));
+}
+
+#[test]
+fn firewall() {
+    assert_counts(
+        "firewall",
+        json!({"outputs": {"1@1": 4, "1@2": 7}, "queries": {}, "dropped": 2, "to_controller": 2}),
+    );
+}
+
+#[test]
+fn learning_switches() {
+    let counts = |second: u8| json!({"outputs": {"1@1": 3, "1@2": second, "1@3": 2}, "queries": {}, "dropped": 0, "to_controller": 3});
+    assert_counts("learning", counts(3));
+    assert_counts("learning-moves", counts(2));
+}
+
+#[test]
+fn authorization() {
+    let outputs = json!({"1@2": 4, "1@3": 3});
+    assert_counts(
+        "authorization",
+        json!({"outputs": outputs, "queries": {}, "dropped": 2, "to_controller": 3}),
+    );
+}
+
+#[test]
+fn permission() {
+    assert_counts(
+        "permission",
+        json!({"outputs": {"office@2": 1, "lobby@1": 2}, "queries": {}, "dropped": 4}),
+    );
+}
+
+#[test]
+fn quota() {
+    assert_counts(
+        "quota",
+        json!({"outputs": {"1@2": 5}, "queries": {}, "dropped": 3, "variables": {"bytes@1": 8000}}),
+    );
+}
+
+#[test]
+fn round_robin() {
+    let outputs = json!({"1@2": 3, "1@3": 2, "1@4": 2});
+    assert_counts(
+        "round-robin",
+        json!({"outputs": outputs, "queries": {}, "dropped": 0, "variables": {"turn@1": 1}}),
+    );
+}
+
+#[test]
+fn latency_budget() {
+    assert_counts(
+        "latency-budget",
+        json!({"outputs": {"east@1": 3, "island@1": 1}, "queries": {"late": 2}, "dropped": 0}),
+    );
+}
+
+#[test]
+fn service_chain() {
+    assert_counts("service-chain", json!({"outputs": {"rack@1": 5}, "queries": {}, "dropped": 1}));
+}
+
+#[test]
+fn split_and_merge() {
+    assert_counts("split-merge", json!({"outputs": {"exit@1": 2}, "queries": {"short": 1}, "dropped": 0}));
 }

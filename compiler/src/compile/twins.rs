@@ -119,12 +119,16 @@ impl Evaluator<'_> {
     }
 
     /// Asks whether each recalled value equals what a possible twin has there. If so, it is replaced by that.
-    fn settle_recalls(&mut self, outcomes: Vec<Outcome>, differing: &[(Field, ValueId, Source)]) -> Node {
+    fn settle_recalls(&mut self, outcomes: Vec<Outcome>, asked: &[(Field, ValueId, Source)]) -> Node {
         let Some(doubt @ (field, value, other)) =
-            self.doubt(&outcomes, differing).filter(|_| !self.diagrams.is_exhausted())
+            self.doubt(&outcomes, asked).filter(|_| !self.diagrams.is_exhausted())
         else {
             return self.settle_ports(&outcomes);
         };
+        // Each doubt doubles the work, whether or not the diagram grows.
+        self.diagrams.charge(16 * outcomes.len());
+        let may_lack = field.is_optional() && asked.iter().all(|earlier| earlier.0 != field);
+        let asked = &[asked, &[doubt]].concat();
         let given = |this: &mut Self, replaces: &dyn Fn(Source) -> bool, source: Source| {
             let mut outcomes = outcomes.clone();
             for (effect, _) in &mut outcomes {
@@ -132,11 +136,11 @@ impl Evaluator<'_> {
                     effect.changes = this.leaves.with_source(effect.changes, field, source);
                 }
             }
-            descend(|| this.settle_recalls(outcomes, differing))
+            descend(|| this.settle_recalls(outcomes, asked))
         };
         let when_equal = given(self, &|source| source == Source::Recalled(value), other);
-        let when_lacking = if field.is_optional() { given(self, &|_| true, Source::Kept) } else { Node::NO };
-        let otherwise = descend(|| self.settle_recalls(outcomes, &[differing, &[doubt]].concat()));
+        let when_lacking = if may_lack { given(self, &|_| true, Source::Kept) } else { Node::NO };
+        let otherwise = descend(|| self.settle_recalls(outcomes, asked));
         let symbols = &mut self.terms.symbols;
         let (question, answer) = match other {
             Source::Constant(constant) => (value, constant),
@@ -146,19 +150,19 @@ impl Evaluator<'_> {
                 (symbols.equal(value, kept), 1)
             }
         };
-        let asked = self.diagrams.reorder(Branch::sparse(
+        let decided = self.diagrams.reorder(Branch::sparse(
             Variable::answer(question),
             otherwise,
             [(answer, answer, when_equal)],
         ));
-        self.diagrams.reorder(Branch::sparse(Variable::whole(field), asked, []).with_absent(when_lacking))
+        self.diagrams.reorder(Branch::sparse(Variable::whole(field), decided, []).with_absent(when_lacking))
     }
 
     /// A field that one copy recalls, and what another has there that may be the same.
     fn doubt(
         &self,
         outcomes: &[Outcome],
-        differing: &[(Field, ValueId, Source)],
+        asked: &[(Field, ValueId, Source)],
     ) -> Option<(Field, ValueId, Source)> {
         let finals = || outcomes.iter().map(|outcome| &outcome.0).filter(|effect| self.is_final(effect));
         let recalls = finals().flat_map(|effect| {
@@ -181,7 +185,7 @@ impl Evaluator<'_> {
                 _ => None,
             })
         });
-        doubts.find(|doubt| !differing.contains(doubt))
+        doubts.find(|doubt| !asked.contains(doubt))
     }
 
     fn ports_of(&mut self, term: TermId) -> Rc<Ports> {
@@ -277,6 +281,7 @@ impl Evaluator<'_> {
         if rivals.is_empty() {
             return self.drop_idle_assignments(outcomes, later);
         }
+        self.diagrams.charge(outcomes.len());
         let mut values: BTreeSet<u128> = rivals
             .iter()
             .filter_map(|&index| self.leaves.assigned(outcomes[index].0.changes, field))

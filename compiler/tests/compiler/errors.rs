@@ -61,7 +61,6 @@ fn each_mistake_is_named() {
         ("`m = 1", &["unknown name"]),
         ("flood", &["--ports"]),
         ("policy drop check loopfree", &["no `check`"]),
-        ("seen(y: y.port = 1)", &["no `seen`"]),
         ("route", &["needs a topology"]),
         ("import \"missing.kat\" policy drop", &["cannot read missing.kat", "test.kat:1:1"]),
         ("topology { link 1@1 \u{2013} 2@1 } policy drop", &["typographic dash"]),

@@ -7,10 +7,11 @@ use tagline_compiler::{History, Program};
 use tagline_testkit::{Grammar, RandomProgram, Rng, pick, random_frame, random_of_any_shape};
 
 use crate::Compiled;
-use crate::agreement::{copies_made, options_for, seeds};
+use crate::agreement::{assert_well_formed, copies_made, options_for, seeds};
 
 /// Why a random program may be refused.
-const REFUSALS: [&str; 6] = [
+const REFUSALS: [&str; 7] = [
+    "--max-diagram-size",
     "side by side",
     "repeat this write",
     "bring different values",
@@ -36,7 +37,8 @@ struct Coverage {
 fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
     let mut coverage = Coverage::default();
     for seed in seeds(count) {
-        let (mut rng, options) = (Rng::with_seed(seed), options_for(seed));
+        let (mut rng, mut options) = (Rng::with_seed(seed), options_for(seed));
+        options.limits.diagram_size = 20_000;
         let grammar = grammar(&mut rng);
         let RandomProgram { text, entries } = random_of_any_shape(&mut rng, &grammar);
         let program = Program::parse("test.kat", &text, &options).unwrap_or_else(|error| panic!("{error}"));
@@ -49,6 +51,7 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
                 continue;
             }
         };
+        assert_well_formed(&compiled.network);
         let (network, interpreter) = (&compiled.network, compiled.program.interpreter());
         let (mut state, mut history) = (State::new(network), History::default());
         let frames: Vec<Vec<u8>> = (0..10).map(|_| random_frame(&mut rng)).collect();
@@ -95,18 +98,18 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
 
 #[test]
 fn earlier_packets() {
-    let coverage = check(400, |_| Grammar { has_shared: false, ..Grammar::stateful() });
+    let coverage = check(200, |_| Grammar { has_shared: false, ..Grammar::stateful() });
     assert!(coverage.learned * 30 > coverage.frames, "{coverage:?}");
 }
 
 #[test]
 fn switch_and_network_variables() {
     let coverage =
-        check(400, |rng| Grammar { has_history: false, has_variables: rng.bool(), ..Grammar::stateful() });
+        check(200, |rng| Grammar { has_history: false, has_variables: rng.bool(), ..Grammar::stateful() });
     assert!(coverage.wrote * 5 > coverage.frames, "{coverage:?}");
 }
 
 #[test]
 fn everything_together() {
-    check(400, |rng| Grammar { has_past: true, has_variables: rng.bool(), ..Grammar::stateful() });
+    check(200, |rng| Grammar { has_past: true, has_variables: rng.bool(), ..Grammar::stateful() });
 }

@@ -135,7 +135,6 @@ fn misuse_is_named() {
         ("policy x := (x / 0)", "division by zero"),
         ("policy port := x", "differs from packet to packet"),
         ("policy x := 18446744073709551616", "64 bits"),
-        ("switch var z = 0 policy drop", "no `switch var`"),
         ("topology { link 1@1 -- 2@1 { x += 1 } } policy x != y; port := 1", "multiplies the states"),
     ];
     for (text, phrase) in cases {

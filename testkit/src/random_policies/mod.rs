@@ -76,9 +76,8 @@ pub struct RandomProgram {
 /// A policy for switch 1, which has the ports 1 to 4.
 pub fn random_policy(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
     let mut writer = Writer::new(rng, grammar, 1);
-    let text =
-        format!("{}topology {{ switch 1 ports 1..4 }}\npolicy {}", writer.declarations(), writer.policy(4));
-    RandomProgram { text, entries: (1..=4).map(|port| Location::new(1, port)).collect() }
+    let policy = writer.policy(4);
+    writer.at_one_switch(&policy)
 }
 
 /// Two to five switches with random links, and a policy that runs at each. Most packets get somewhere.
@@ -151,7 +150,7 @@ impl<'a> Writer<'a> {
             links: Vec::new(),
             locals: Vec::new(),
             operators_left: 6,
-            searches_left: 5,
+            searches_left: 4,
             found: Vec::new(),
         }
     }

@@ -1,17 +1,18 @@
 //! The parts of random programs that remember earlier packets, or use switch and network variables.
 
 use fastrand::Rng;
-use tagline_compiler::{Field, Options, Program};
+use tagline_compiler::{Field, Location, Options, Program};
 
 use super::{Grammar, RandomProgram, Writer, random_network, random_paths, random_policy};
 use crate::pick;
 
-/// A program of any shape that uses what `grammar` allows, has state, and compiles.
+/// A program of any shape that uses what `grammar` allows, has state, and compiles quickly.
 pub fn random_stateful(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
+    let mut options = Options::default();
+    (options.distinct_copies, options.limits.diagram_size) = (true, 15_000);
     loop {
         let program = random_of_any_shape(rng, grammar);
-        let network =
-            Program::parse("random.kat", &program.text, &Options::default()).and_then(|it| it.compile());
+        let network = Program::parse("random.kat", &program.text, &options).and_then(|it| it.compile());
         if network.is_ok_and(|network| !network.schema.values.is_empty()) {
             return program;
         }
@@ -20,11 +21,28 @@ pub fn random_stateful(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
 
 /// A policy for one switch, for a network, or with links. The compiler may refuse it if its writes clash.
 pub fn random_of_any_shape(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
-    match rng.u8(..5) {
-        0..=2 => random_policy(rng, &Grammar { has_variables: false, ..grammar.clone() }),
+    let local = Grammar { has_variables: false, ..grammar.clone() };
+    match rng.u8(..8) {
+        0..=1 => random_policy(rng, &local),
+        2 | 5 | 6 => random_decision(rng, &local),
         3 => random_network(rng, grammar),
         _ => random_paths(rng, grammar),
     }
+}
+
+/// A policy for one switch whose output plainly depends on its state.
+fn random_decision(rng: &mut Rng, grammar: &Grammar) -> RandomProgram {
+    let mut writer = Writer::new(rng, grammar, 1);
+    let mut some = |part: fn(&mut Writer<'_>) -> Option<String>| {
+        (0..20).find_map(|_| part(&mut writer)).unwrap_or("true".into())
+    };
+    let (test, first, second) =
+        (some(|it| it.stateful_test()), some(|it| it.stateful_change()), some(|it| it.stateful_change()));
+    let (joined, guard, last) = (pick(writer.rng, &[";", ";", "+"]), writer.predicate(1), writer.policy(1));
+    let policy = format!(
+        "({first} {joined} (if {guard} then {second} else id));\nif {test} then port := 2 else (port := 3; {last})"
+    );
+    writer.at_one_switch(&policy)
 }
 
 /// The field that holds the same kind of value, going the other way.
@@ -39,6 +57,11 @@ fn opposite(field: Field) -> Field {
 }
 
 impl Writer<'_> {
+    pub(super) fn at_one_switch(&self, policy: &str) -> RandomProgram {
+        let text = format!("{}topology {{ switch 1 ports 1..4 }}\npolicy {policy}", self.declarations());
+        RandomProgram { text, entries: (1..=4).map(|port| Location::new(1, port)).collect() }
+    }
+
     pub(super) fn declarations(&self) -> &'static str {
         if self.grammar.has_shared {
             "switch var count = 0\nnetwork var total = 2\nswitch var phase = 1\n"

@@ -2,6 +2,8 @@
 //!
 //! To add one, list it in [`captures`] and run `cargo run -p tagline-testkit --bin pcaps`.
 
+mod stateful;
+
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -40,7 +42,10 @@ pub fn captures() -> Vec<(&'static str, Vec<u8>)> {
         ("waypoint-client.pcap", visits(host(1))),
         ("waypoint-guest.pcap", visits(host(2))),
     ];
-    all.map(|(name, traffic)| (name, pcap::encode(&traffic.0))).into()
+    all.into_iter()
+        .chain(stateful::captures())
+        .map(|(name, traffic)| (name, pcap::encode(&traffic.0)))
+        .collect()
 }
 
 /// The address of an example network's Nth host.
