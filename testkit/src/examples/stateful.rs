@@ -40,7 +40,9 @@ fn datagrams(each: impl IntoIterator<Item = (Ipv4Addr, u8)>, length: usize) -> T
     const HEADERS: usize = 42;
     let mut traffic = Traffic::default();
     for (to, dscp) in each {
-        traffic.push(between(host(1), to).dscp(dscp).udp(40_000, 5000).payload(vec![0; length - HEADERS]));
+        traffic.push(
+            between(host(1), to).traffic_class(dscp, 0).udp(40_000, 5000).payload(vec![0; length - HEADERS]),
+        );
     }
     traffic
 }
