@@ -14,6 +14,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
+use tagline_dataplane::SharedState;
 use tagline_dataplane::replay::{Options, Repeat, ReplayError, replay};
 
 use self::arrival::Arrival;
@@ -21,6 +22,7 @@ use self::report::Summary;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::PolicyArgs;
+use crate::state::{StateArgs, StateSummary};
 
 const MAX_THREADS: usize = 1024;
 
@@ -65,6 +67,9 @@ pub struct Args {
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    state: StateArgs,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -75,7 +80,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let ports = args.captures.iter().map(|arrival| arrival.place.resolve(&network));
     let captures = ports.collect::<Result<Vec<_>, _>>()?.into_iter().zip(captures).collect();
 
+    let (state, mut file) =
+        args.state.open(&network, &Vec::from_iter(args.captures.iter().filter_map(Arrival::file)))?;
+    let state = SharedState::new(Arc::clone(&network), state);
+
     let mut options = Options::default();
+    options.state = Some(state.clone());
     options.threads = args.threads;
     options.repeat = args.seconds.map_or(Repeat::Loops(args.loops), Repeat::For);
     options.out = args.out;
@@ -91,8 +101,13 @@ pub fn run(args: Args) -> Result<(), Failure> {
         output::note("warning: interrupted; the results cover the packets read so far");
     }
 
-    let summary = Summary::new(&network, &report, args.threads.get());
-    output::print(&if args.json { summary.to_json() } else { summary.to_string() })
+    let (summary, saved) = state.read(|_, state| {
+        (
+            Summary::new(&network, &report, StateSummary::new(&network, state), args.threads.get()),
+            file.save(state),
+        )
+    });
+    output::print(&if args.json { summary.to_json() } else { summary.to_string() }).and(saved)
 }
 
 fn catch_signals(stop: &Arc<AtomicBool>) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 mod disk;
 mod saver;
+mod summary;
 
 use std::fs::{self, File};
 use std::io::{self, BufReader};
@@ -12,6 +13,7 @@ use tagline_compiler::tables::Network;
 
 use self::disk::Claim;
 pub use self::saver::Saver;
+pub use self::summary::StateSummary;
 use crate::failure::Failure;
 use crate::output;
 

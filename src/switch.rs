@@ -11,15 +11,18 @@ use std::sync::Arc;
 use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, SwitchId};
 use tagline_ctrl::control::{Controller, Software};
+use tagline_dataplane::SharedState;
 use tagline_dataplane::live::{self, Io, Options, Port, Switch, Tables};
 
-use self::control::{Control, Signals};
+use self::control::{Control, Signals, keep_state};
 use self::pipes::Pipes;
 use self::report::Style;
 use crate::control::{OpenFlowArgs, Service, Source};
 use crate::failure::Failure;
 use crate::place::{Place, SwitchName};
 use crate::policy::PolicyArgs;
+use crate::state::StateArgs;
+use crate::status::SocketArgs;
 
 /// Forward between live interfaces
 ///
@@ -64,6 +67,12 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
+    state: StateArgs,
+
+    #[command(flatten)]
+    socket: SocketArgs,
+
+    #[command(flatten)]
     openflow: OpenFlowArgs,
 }
 
@@ -85,12 +94,19 @@ pub fn run(args: Args) -> Result<(), Failure> {
     args.openflow.check_unused()?;
     let tables = args.tables()?;
     Pipes::check(&args.pipes, tables.network())?;
+    let (state, file) =
+        args.state.open(tables.network(), &Vec::from_iter(args.pipes.iter().map(|(_, path)| &**path)))?;
+    let mut options = args.options();
+    options.state = Some(SharedState::new(Arc::clone(tables.network()), state));
     // Until here there was nothing to put back, and a long compile could be interrupted.
     signals.catch_stops()?;
-    let switch = Switch::start(tables, &args.options())?;
+    let socket = args.socket.bind("switch", &args.policy.path)?;
+    let switch = Switch::start(tables, &options)?;
     let pipes = Pipes::create(&args.pipes)?;
+    let (saver, server) = (Some(keep_state(file, &switch)?), Some(socket.serve()?));
     let style = args.style();
-    Control { switch, pipes, style, compile: Arc::new(move || args.tables()) }.run(&signals.caught)
+    Control { switch, pipes, style, saver, server, compile: Arc::new(move || args.tables()) }
+        .run(&signals.caught)
 }
 
 /// Here a switch runs in this process only if the command line names it.

@@ -74,6 +74,17 @@ impl Slots {
     }
 
     #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The packet at this place in the list.
+    #[inline(always)]
+    pub fn get(&self, index: usize) -> Slot {
+        self.slots[index].into()
+    }
+
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }

@@ -10,7 +10,6 @@ mod frame;
 #[cfg(target_os = "linux")]
 pub mod live;
 pub mod replay;
-#[allow(dead_code)]
 mod shared;
 
 pub use batch::BATCH;

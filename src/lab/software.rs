@@ -38,7 +38,7 @@ fn start(args: &StartArgs, plan: &Plan, network: Network) -> Result<Switches, Fa
         plan.check_fits(&network)?;
         tables(&plan, network)
     });
-    let control = Control { switch, pipes, style: Style::Aside, compile };
+    let control = Control { switch, pipes, style: Style::Aside, compile, saver: None, server: None };
     Switches::serve(|signals| control.run(signals))
 }
 

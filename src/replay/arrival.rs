@@ -57,6 +57,11 @@ impl Arrival {
         self.is_stdin() || self.path.exists() || self.path.extension().is_some_and(is_named_so)
     }
 
+    /// Its file, unless it is standard input.
+    pub fn file(&self) -> Option<&Path> {
+        (!self.is_stdin()).then_some(&self.path)
+    }
+
     fn is_stdin(&self) -> bool {
         self.path.as_os_str() == "-"
     }

@@ -11,6 +11,8 @@ use tagline_dataplane::capture::Warning;
 use tagline_dataplane::replay::Report;
 use tagline_dataplane::{Count, Egress};
 
+use crate::state::StateSummary;
+
 const JSON_VERSION: u32 = 1;
 const QUANTILES: [(&str, f64); 5] =
     [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
@@ -46,15 +48,17 @@ pub struct Summary {
     drops: IndexMap<&'static str, u64>,
     looped: u64,
     to_controller: u64,
+    relevant: u64,
     pipes: BTreeMap<String, Traffic>,
     queries: BTreeMap<String, Traffic>,
-    variables: BTreeMap<String, u64>,
+    #[serde(flatten)]
+    state: StateSummary,
     skipped: u64,
     interrupted: bool,
 }
 
 impl Summary {
-    pub fn new(network: &Network, report: &Report, threads: usize) -> Self {
+    pub fn new(network: &Network, report: &Report, state: StateSummary, threads: usize) -> Self {
         let counters = &report.counters;
         let (mut outputs, mut output_bytes, mut links) = (IndexMap::new(), IndexMap::new(), IndexMap::new());
         let mut pipes = BTreeMap::new();
@@ -96,10 +100,11 @@ impl Summary {
             dropped: counters.dropped(),
             drops: counters.drops.iter().map(|(reason, &count)| (reason.name(), count)).collect(),
             looped: counters.looped,
-            to_controller: pipes.values().map(|pipe| pipe.packets).sum(),
+            to_controller: counters.relevant + pipes.values().map(|pipe| pipe.packets).sum::<u64>(),
+            relevant: counters.relevant,
             pipes,
             queries: counters.queries.iter().map(|(name, count)| (name.clone(), count.into())).collect(),
-            variables: BTreeMap::new(),
+            state,
             skipped: skipped.sum(),
             interrupted: report.is_stopped,
         }
@@ -127,7 +132,9 @@ impl Summary {
             rows.push(row(label, traffic.packets, Some(traffic.bytes)));
         }
         rows.push(row("dropped".into(), self.dropped, None));
-        for (label, packets) in [("looped", self.looped), ("skipped", self.skipped)] {
+        for (label, packets) in
+            [("relevant", self.relevant), ("looped", self.looped), ("skipped", self.skipped)]
+        {
             rows.extend((packets > 0).then(|| row(label.into(), packets, None)));
         }
         rows
@@ -143,6 +150,10 @@ impl fmt::Display for Summary {
         let [left, middle, right] = [0, 1, 2].map(width);
         for [label, packets, bytes] in &rows {
             writeln!(f, "{}", format!("{label:<left$}  {packets:>middle$}  {bytes:>right$}").trim_end())?;
+        }
+        let state = self.state.to_string();
+        if !state.is_empty() {
+            write!(f, "\n{state}")?;
         }
         if self.packets == 0 {
             return Ok(());

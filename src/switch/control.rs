@@ -13,6 +13,8 @@ use tracing::{error, info};
 use super::pipes::Pipes;
 use super::report::{self, Style};
 use crate::failure::Failure;
+use crate::state::{Saver, StateFile};
+use crate::status::{Report, Server};
 
 /// As much as the main thread has, which did the first compile.
 const COMPILER_STACK: usize = 8 << 20;
@@ -50,6 +52,14 @@ pub struct Control {
     pub pipes: Pipes,
     pub style: Style,
     pub compile: Arc<dyn Fn() -> Compiled + Send + Sync>,
+    pub saver: Option<Saver>,
+    pub server: Option<Server>,
+}
+
+/// Keeps a switch's state in its file. What is saved is a clone, so no worker waits for that.
+pub fn keep_state(file: StateFile, switch: &Switch) -> Result<Saver, Failure> {
+    let state = switch.state().clone();
+    file.keep(move |read| read(&state.read(|_, state| state.clone())))
 }
 
 impl Control {
@@ -57,6 +67,7 @@ impl Control {
     pub fn run(mut self, signals: &Receiver<c_int>) -> Result<(), Failure> {
         info!("forwarding with {}", self.describe());
         let (mut compiling, mut wants_reload, idle) = (None, false, never());
+        let requests = self.server.as_ref().map_or_else(never, |server| server.requests().clone());
         loop {
             // A SIGHUP during a compile waits for it, since the file may have changed after it was read.
             if wants_reload && compiling.is_none() {
@@ -77,14 +88,16 @@ impl Control {
                     let waiting = self.switch.piped().try_iter().take(self.switch.piped().len());
                     self.pipes.write(first.into_iter().chain(waiting));
                 }
+                recv(requests) -> request => request.into_iter().for_each(|request| request.answer(self.report())),
                 recv(self.switch.failures()) -> _ => break,
             }
         }
         let (tables, piped) = (self.switch.tables(), self.switch.piped().clone());
         let status = self.switch.stop();
         self.pipes.write(piped.try_iter());
+        let saved = self.saver.map_or(Ok(()), Saver::finish);
         report::print(&status?, tables.network(), self.style)?;
-        self.pipes.finish()
+        self.pipes.finish().and(saved)
     }
 
     /// Compiles on another thread, so that pipes and signals are served meanwhile.
@@ -98,13 +111,27 @@ impl Control {
     }
 
     fn reload(&self, compiled: Compiled) {
-        match compiled.and_then(|tables| Ok(self.switch.publish(tables)?)) {
+        let publish = |tables| {
+            // The new policy may have no place for some of the state.
+            self.saver.iter().try_for_each(Saver::save)?;
+            Ok(self.switch.publish(tables)?)
+        };
+        match compiled.and_then(publish) {
             Ok(()) => info!("reloaded: {}", self.describe()),
             Err(failure) => {
                 failure.report();
                 error!("the reload failed, and the old policy stays");
             }
         }
+    }
+
+    /// Workers are never behind the state, so there is nothing to wait for.
+    fn report(&self) -> Result<Report, Failure> {
+        let (status, tables) = (self.switch.status()?, self.switch.tables());
+        Ok(Report {
+            text: report::to_text(&status, tables.network()),
+            json: report::to_json(&status, tables.network()),
+        })
     }
 
     fn print_counters(&self) {

@@ -9,6 +9,7 @@ use tagline_dataplane::{Count, Egress};
 
 use crate::failure::Failure;
 use crate::output;
+use crate::state::StateSummary;
 
 pub const JSON_VERSION: u32 = 1;
 
@@ -22,13 +23,21 @@ pub enum Style {
 
 pub fn print(status: &Status, network: &Network, style: Style) -> Result<(), Failure> {
     match style {
-        Style::Text => output::print(&format!("{}\n{}", port_table(status, network), totals(status))),
+        Style::Text => output::print(&to_text(status, network)),
         Style::Json => output::print(&format!("{}\n", to_json(status, network))),
         Style::Aside => {
             output::note(totals(status).trim_end());
             Ok(())
         }
     }
+}
+
+pub fn to_text(status: &Status, network: &Network) -> String {
+    format!("{}\n{}", port_table(status, network), totals(status))
+}
+
+fn state(Status { state: (network, state), .. }: &Status) -> StateSummary {
+    StateSummary::new(network, state)
 }
 
 /// The keys that `replay` has too mean the same here.
@@ -43,8 +52,7 @@ pub fn to_json(status: &Status, network: &Network) -> Value {
             _ => None,
         };
     }
-    json!({
-        "version": JSON_VERSION,
+    let mut report = json!({ "version": JSON_VERSION,
         "ports": Map::from_iter(status.ports.iter().map(|port| (network.location_name(port.at), json!(port)))),
         "packets": tables.packets,
         "bytes": tables.bytes,
@@ -54,10 +62,15 @@ pub fn to_json(status: &Status, network: &Network) -> Value {
         "outputs": outputs,
         "no_interface": status.no_interface,
         "pipes": pipes,
-        "to_controller": status.to_controller,
+        "to_controller": status.to_controller + tables.relevant,
+        "relevant": tables.relevant,
         "controller_full": status.controller_full,
         "queries": Map::from_iter(tables.queries.iter().map(|(name, count)| (name.clone(), traffic(count)))),
-    })
+    });
+    if let (Value::Object(report), Value::Object(state)) = (&mut report, json!(state(status))) {
+        report.extend(state);
+    }
+    report
 }
 
 fn port_table(status: &Status, network: &Network) -> String {
@@ -95,6 +108,7 @@ fn totals(status: &Status) -> String {
         (tables.looped, "looped"),
         (status.no_interface, "for ports without an interface"),
         (status.to_controller, "to the control thread"),
+        (tables.relevant, "relevant"),
         (status.controller_full, "lost because the control thread's queue was full"),
     ];
     for (count, what) in rare.into_iter().filter(|&(count, _)| count > 0) {
@@ -103,5 +117,5 @@ fn totals(status: &Status) -> String {
     for (name, count) in &tables.queries {
         let _ = writeln!(text, "query {name:?}: {} packets, {} bytes", count.packets, count.bytes);
     }
-    text
+    text + &state(status).to_string()
 }

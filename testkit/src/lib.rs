@@ -29,3 +29,10 @@ pub use random_policies::{
     Grammar, RandomProgram, random_network, random_of_any_shape, random_paths, random_policy, random_stateful,
 };
 pub use skip::{is_root, shared, skip};
+
+/// The seeds below `count`, or those of `TAGLINE_SEEDS=LOW..HIGH`.
+pub fn seeds(count: u64) -> std::ops::Range<u64> {
+    let given = std::env::var("TAGLINE_SEEDS").ok();
+    let bounds = given.as_deref().and_then(|text| text.split_once(".."));
+    bounds.map_or(0..count, |(low, high)| low.parse().unwrap()..high.parse().unwrap())
+}

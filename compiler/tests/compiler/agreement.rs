@@ -17,12 +17,7 @@ struct Coverage {
     used_several_tables: usize,
 }
 
-/// `TAGLINE_SEEDS=A..B` runs other seeds.
-pub fn seeds(count: u64) -> std::ops::Range<u64> {
-    let given = std::env::var("TAGLINE_SEEDS").ok();
-    let bounds = given.as_deref().and_then(|text| text.split_once(".."));
-    bounds.map_or(0..count, |(low, high)| low.parse().unwrap()..high.parse().unwrap())
-}
+pub use tagline_testkit::seeds;
 
 /// Each seed gets one of the ways of compiling.
 pub fn options_for(seed: u64) -> Options {

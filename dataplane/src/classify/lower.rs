@@ -4,11 +4,12 @@ use smallvec::{SmallVec, smallvec};
 use tagline_compiler::Pattern;
 use tagline_compiler::tables::Condition;
 
-use crate::frame::key::{AnyKey, Piece, Site, Word};
+use crate::batch::{PerPacket, first};
+use crate::frame::key::{AnyKey, Keys, Piece, Site, Word};
 
 /// Holds if the bits under `mask` lie in `low..=low + span`. With no span, they must equal `low`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Test {
+pub(crate) struct Test {
     pub word: Word,
     pub mask: u64,
     pub low: u64,
@@ -38,12 +39,23 @@ impl Test {
 
 /// Tests that must all hold.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Conjunction(pub SmallVec<[Test; 2]>);
+pub(crate) struct Conjunction(pub SmallVec<[Test; 2]>);
 
 impl Conjunction {
     #[inline(always)]
     pub fn holds(&self, key: &impl AnyKey) -> bool {
         self.0.iter().fold(true, |all, test| all & test.holds(key))
+    }
+
+    /// Clears `passed` for each of the first `count` packets that fails.
+    #[inline(always)]
+    pub fn narrow(&self, keys: &Keys, count: usize, passed: &mut PerPacket<bool>) {
+        for test in &self.0 {
+            let (test, column) = (*test, keys.column(test.word));
+            for slot in first(count) {
+                passed[slot] &= test.admits(column[slot]);
+            }
+        }
     }
 
     /// This and one more test, unless they contradict each other.
@@ -68,7 +80,7 @@ impl Conjunction {
 
 /// Conjunctions, one of which holds exactly when all the conditions do. There is one, unless the
 /// conditions contradict each other or have a range that spans two words.
-pub(super) fn lower<'a>(conditions: impl IntoIterator<Item = &'a Condition>) -> SmallVec<[Conjunction; 1]> {
+pub(crate) fn lower<'a>(conditions: impl IntoIterator<Item = &'a Condition>) -> SmallVec<[Conjunction; 1]> {
     let mut ways: SmallVec<[Conjunction; 1]> = smallvec![Conjunction::default()];
     for condition in conditions {
         let site = Site::of(condition.field);

@@ -23,7 +23,8 @@ use tagline_compiler::{Field, Pattern};
 use self::exact::Exact;
 use self::grid::Grid;
 use self::linear::Linear;
-use self::lower::{Conjunction, Test, lower};
+use self::lower::Test;
+pub(crate) use self::lower::{Conjunction, lower};
 use self::tree::Tree;
 use self::trie::Trie;
 use crate::batch::{PerPacket, first};
@@ -64,6 +65,11 @@ impl Classifier {
         Self { grid, otherwise, is_large, parts }
     }
 
+    /// For a table that asks a question. It has no rules, and is large, since facts may be.
+    pub fn of_question() -> Self {
+        Self { is_large: true, ..Self::new(&[], 0) }
+    }
+
     /// Whether look-ups are likely to miss the cache, and so gain from being made together.
     pub fn is_large(&self) -> bool {
         self.is_large
@@ -99,12 +105,7 @@ impl Classifier {
         let mut in_part = PerPacket::default();
         for part in &self.parts {
             let mut passed = *wanted;
-            for test in &part.guard.0 {
-                let (test, column) = (*test, keys.column(test.word));
-                for slot in first(count) {
-                    passed[slot] &= test.admits(column[slot]);
-                }
-            }
+            part.guard.narrow(keys, count, &mut passed);
             if passed.0[first(count)].iter().fold(false, |any, passed| any | passed) {
                 part.search.find_all(keys, count, &passed, &mut in_part);
                 for slot in first(count) {

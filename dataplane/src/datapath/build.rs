@@ -1,5 +1,7 @@
 //! Checks a network, and resolves its ports, links and actions.
 
+use std::cell::OnceCell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -8,10 +10,12 @@ use tagline_compiler::tables::{
 };
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
+use super::memory::{Exits, Memory, MemoryBuilder, Recalls, RecallsId};
 use super::plan::{
     DROP, DROPS, Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, NO_RULE, SAME_EXIT, Span,
     Stage, TableIndex, TagSet, TagSetId, Then,
 };
+use super::recalled_ports::{actions, recalled_ports};
 use super::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
 use crate::classify::{Classifier, RuleId};
 use crate::cpu::{Instructions, on_huge_pages};
@@ -55,6 +59,8 @@ pub(super) fn build(
         tag_sets: FxHashMap::default(),
         sinks: FxHashMap::default(),
         legend: Legend::default(),
+        memory: MemoryBuilder::new(&network.schema).map_err(DatapathError::MalformedSchema)?,
+        recalled_ports: OnceCell::new(),
         datapath: Datapath {
             network: Arc::clone(&network),
             legend: Arc::default(),
@@ -69,6 +75,7 @@ pub(super) fn build(
             tag_sets: Vec::new(),
             tag_kind: network.tag_kind,
             depth: Depth::Nothing,
+            memory: Memory::default(),
             instructions: if options.portable { Instructions::default() } else { Instructions::detect() },
         },
     };
@@ -81,14 +88,29 @@ pub(super) fn build(
         }
         if local.contains(&switch.id) {
             builder.add_switch(switch).map_err(malformed)?;
+        } else {
+            switch
+                .tables
+                .iter()
+                .try_for_each(|table| builder.memory.add_remote_table(switch.id, table))
+                .map_err(malformed)?;
         }
     }
     let rule_effects = on_huge_pages(builder.datapath.rule_effects).into();
-    Ok(Datapath { legend: Arc::new(builder.legend), rule_effects, ..builder.datapath })
+    let host_port = |egress: &Egress| match *egress {
+        Egress::Port(at) if network.link_from(at).is_none() => Some(at),
+        _ => None,
+    };
+    let memory = Memory {
+        host_ports: builder.legend.egresses.iter().map(host_port).collect(),
+        ..builder.memory.memory
+    };
+    let depth = builder.datapath.depth.max(builder.memory.depth);
+    Ok(Datapath { legend: Arc::new(builder.legend), rule_effects, memory, depth, ..builder.datapath })
 }
 
 /// What is wrong with a switch.
-type Problem = &'static str;
+pub(super) type Problem = &'static str;
 
 struct Builder<'a> {
     network: &'a Network,
@@ -97,23 +119,19 @@ struct Builder<'a> {
     tag_sets: FxHashMap<&'a [u32], TagSetId>,
     sinks: FxHashMap<&'a Sink, Exit>,
     legend: Legend,
+    memory: MemoryBuilder<'a>,
+    recalled_ports: OnceCell<BTreeSet<Destination>>,
     datapath: Datapath,
 }
 
 /// The numbering of one switch's tables and exits.
 struct Scope {
+    switch: SwitchId,
     first_table: TableIndex,
     table_count: usize,
-    first_exit: ExitId,
-    destinations: Vec<Destination>,
+    exits: Arc<Exits>,
     /// Whether a packet can reach a table with a query or pipe in its `port`.
     sinks_reach_tables: bool,
-}
-
-impl Scope {
-    fn exit(&self, to: Destination) -> ExitId {
-        self.first_exit + self.destinations.partition_point(|&known| known < to) as ExitId
-    }
 }
 
 impl<'a> Builder<'a> {
@@ -143,34 +161,54 @@ impl<'a> Builder<'a> {
         }
         let ports = self.datapath.locations[self.datapath.entrances.len()..].iter();
         let ports: Vec<PortNo> = ports.take_while(|at| at.switch == switch.id).map(|at| at.port).collect();
-        let actions =
-            switch.tables.iter().flat_map(|table| &table.rules).flat_map(|rule| rule.actions.iter());
+        let actions = actions(switch);
         let mut leading_on = actions.clone().filter(|action| action.next != Next::Output);
         let sinks_reach_tables =
             leading_on.any(|action| matches!(destination(action), Some(Destination::Sink(_))));
-        let destinations: FxHashSet<Destination> = actions
+        let recalls_port =
+            actions.clone().flat_map(|action| &action.recalls).any(|recall| recall.field == Field::Port);
+        let mut destinations: FxHashSet<Destination> = actions
             .filter_map(destination)
             .chain(ports.iter().map(|&port| Destination::Port(port)))
             .collect();
-        let mut scope = Scope {
+        if recalls_port {
+            let given = self.datapath.locations.iter().map(|at| at.port);
+            let given = given.chain(self.options.remembered_ports.iter().copied());
+            destinations.extend(self.recalled_ports.get_or_init(|| recalled_ports(self.network, given)));
+        }
+        let mut exits =
+            Exits { first: self.datapath.exits.len() as ExitId, destinations: Vec::from_iter(destinations) };
+        exits.destinations.sort_unstable();
+        let scope = Scope {
+            switch: switch.id,
             first_table: self.datapath.tables.len() as TableIndex,
             table_count: switch.tables.len(),
-            first_exit: self.datapath.exits.len() as ExitId,
-            destinations: destinations.into_iter().collect(),
+            exits: Arc::new(exits),
             sinks_reach_tables,
         };
-        scope.destinations.sort_unstable();
 
-        for &to in &scope.destinations {
+        for &to in &scope.exits.destinations {
             let exit = self.resolve(switch.id, to)?;
             self.datapath.exits.push(exit);
         }
+        if recalls_port {
+            let tags = Some(self.datapath.tag_sets.len() as TagSetId);
+            self.datapath.tag_sets.push(TagSet::new(&[]));
+            self.datapath.exits.push(Exit::Link(LinkExit {
+                tags,
+                ends: Span::default(),
+                wire: None,
+                has_remote_end: false,
+            }));
+        }
+        let index = self.memory.add_switch(switch.id);
         for port in ports {
             let link = self.links_to.get(&Location { switch: switch.id, port }).copied();
             let tags = link.map(|link| self.tag_set(link)).transpose()?.flatten();
-            let exit = scope.exit(Destination::Port(port));
+            let exit = scope.exits.find(Destination::Port(port));
             self.datapath.entrances.push(Entrance {
                 port: port.0,
+                switch: index,
                 first_table: scope.first_table,
                 exit,
                 tags,
@@ -180,9 +218,12 @@ impl<'a> Builder<'a> {
             let first = self.datapath.rule_effects.len() as RuleId;
             self.add_rules(&table.rules, index, &scope)?;
             self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
-            let mut actions = table.rules.iter().map(|rule| &*rule.actions);
-            let leads_on = actions.any(|actions| matches!(actions, [only] if only.next != Next::Output));
-            self.datapath.tables.push(Stage { classifier: Classifier::new(&table.rules, first), leads_on });
+            let mut rules = first..first + table.rules.len() as RuleId;
+            let leads_on = rules.any(|rule| self.datapath.effect_of(rule).then.leads_on());
+            let question = self.memory.add_question(switch.id, table, first)?;
+            let classifier =
+                question.map_or_else(|| Classifier::new(&table.rules, first), |_| Classifier::of_question());
+            self.datapath.tables.push(Stage { classifier, leads_on, question });
         }
         Ok(())
     }
@@ -259,29 +300,64 @@ impl<'a> Builder<'a> {
     }
 
     fn add_actions(&mut self, actions: &[Action], table: usize, scope: &Scope) -> Result<EffectId, Problem> {
-        let effects = actions.iter().map(|action| self.lower(action, table, scope));
-        let mut effects = effects.collect::<Result<Vec<Effect>, Problem>>()?;
+        let (mut effects, mut writes) = (Vec::new(), Vec::new());
+        for action in actions {
+            let then = match action.next {
+                Next::Output => Then::Output,
+                Next::Table(next) if (table + 1..scope.table_count).contains(&(next.0 as usize)) => {
+                    Then::Table(scope.first_table + next.0)
+                }
+                Next::Table(_) => return Err("an action goes to a table that does not follow its own"),
+                Next::Write(write) => {
+                    writes.push(write);
+                    continue;
+                }
+            };
+            let rest = self.lower(action, then, scope)?;
+            effects.push(self.add_recalls(action, rest, scope)?);
+        }
         let effect = if let [only] = effects[..] {
             only
+        } else if effects.is_empty() {
+            self.datapath.effects[DROP as usize]
         } else {
             // Copies leave by ascending port, which then takes no sorting.
             effects.sort_by_key(|effect| effect.exit);
             Effect::only(Then::Fork(Span::append(&mut self.datapath.effects, effects)))
         };
-        self.datapath.effects.push(effect);
-        Ok(self.datapath.effects.len() as EffectId - 1)
+        let id = self.datapath.effects.len() as EffectId;
+        self.datapath.effects.push(Effect { marks: self.memory.add_writes(id, writes)?, ..effect });
+        Ok(id)
     }
 
-    fn lower(&mut self, action: &Action, table: usize, scope: &Scope) -> Result<Effect, Problem> {
-        let mut effect = Effect::only(match action.next {
-            Next::Output => Then::Output,
-            Next::Table(next) if (table + 1..scope.table_count).contains(&(next.0 as usize)) => {
-                Then::Table(scope.first_table + next.0)
+    /// Puts an action's recalls before the rest of it, since they read the fields as they entered the table.
+    fn add_recalls(&mut self, action: &Action, rest: Effect, scope: &Scope) -> Result<Effect, Problem> {
+        if action.recalls.is_empty() {
+            return Ok(rest);
+        }
+        let mut fields = Vec::new();
+        for recall in &action.recalls {
+            if !recall.field.is_assignable()
+                || action.assignments.iter().any(|other| other.field == recall.field)
+            {
+                return Err("an action recalls a field that it assigns, or that cannot be assigned");
             }
-            Next::Write(_) => return Err("an action writes a variable"),
-            Next::Table(_) => return Err("an action goes to a table that does not follow its own"),
+            self.datapath.depth = self.datapath.depth.max(Depth::to_write(recall.field));
+            fields.push((recall.field, self.memory.reading(scope.switch, recall.value)?));
+        }
+        let recalls = &mut self.memory.memory.recalls;
+        recalls.push(Recalls {
+            fields,
+            rest: self.datapath.effects.len() as EffectId,
+            exits: Arc::clone(&scope.exits),
         });
-        effect.exit = destination(action).map_or(SAME_EXIT, |to| scope.exit(to));
+        self.datapath.effects.push(rest);
+        Ok(Effect::only(Then::Recall(recalls.len() as RecallsId - 1)))
+    }
+
+    fn lower(&mut self, action: &Action, then: Then, scope: &Scope) -> Result<Effect, Problem> {
+        let mut effect = Effect::only(then);
+        effect.exit = destination(action).map_or(SAME_EXIT, |to| scope.exits.find(to));
         // The bit of `port` that marks a query is in another word, and matters only to later tables.
         let sinks_matter = action.next != Next::Output && scope.sinks_reach_tables;
         let mut edits = Vec::new();
@@ -309,7 +385,7 @@ impl<'a> Builder<'a> {
 }
 
 /// What an action assigns to `port`.
-fn destination(action: &Action) -> Option<Destination> {
+pub(super) fn destination(action: &Action) -> Option<Destination> {
     let assignment = action.assignments.iter().rfind(|assignment| assignment.field == Field::Port)?;
     Some(Destination::from_value(assignment.value & Field::Port.all_ones()))
 }

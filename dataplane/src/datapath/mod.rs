@@ -1,16 +1,22 @@
 //! A network's tables in the form that engines run.
 
 mod build;
+pub(crate) mod memory;
 pub(crate) mod plan;
+mod recalled_ports;
 
 use std::sync::Arc;
 
 use tagline_compiler::tables::{Network, TagKind};
-use tagline_compiler::{Location, SwitchId};
+use tagline_compiler::{Location, PortNo, SwitchId};
 
+use self::memory::{LocalSwitch, Memory};
 use self::plan::{Edit, Effect, EffectId, Entrance, Exit, Legend, Stage, TagSet};
+use crate::classify::RuleId;
 use crate::cpu::Instructions;
 use crate::frame::Depth;
+
+pub(crate) use self::recalled_ports::remembered_ports;
 
 /// The classifiers and actions of a network's local switches. It never changes, so workers share one.
 #[derive(Debug)]
@@ -32,6 +38,7 @@ pub struct Datapath {
     pub(crate) tag_kind: TagKind,
     pub(crate) depth: Depth,
     pub(crate) instructions: Instructions,
+    pub(crate) memory: Memory,
 }
 
 /// Which part of a network a [`Datapath`] runs, and what it outputs.
@@ -48,6 +55,9 @@ pub struct DatapathOptions {
     pub wired_ports: Vec<Location>,
     /// Whether to use only the instructions that every processor of this architecture has.
     pub portable: bool,
+    /// Ports that `port := y.port` may name besides those that the network or the caller uses: those in the facts
+    /// of an earlier run. A copy for any other is dropped.
+    pub remembered_ports: Vec<PortNo>,
 }
 
 /// Why a network cannot be run.
@@ -69,6 +79,9 @@ pub enum DatapathError {
         /// What is wrong.
         problem: &'static str,
     },
+    /// The schema breaks a rule of [`tagline_compiler::tables`].
+    #[error("the network's schema is malformed: {0}")]
+    MalformedSchema(&'static str),
     /// The rules cannot be numbered in 30 bits.
     #[error("the network has too many rules")]
     TooLarge,
@@ -125,5 +138,20 @@ impl Datapath {
     /// Every place that frames can be output to.
     pub fn egresses(&self) -> &[Egress] {
         &self.legend.egresses
+    }
+
+    /// Whether its tables use a state.
+    pub(crate) fn is_stateful(&self) -> bool {
+        !self.network.schema.is_empty()
+    }
+
+    #[inline(always)]
+    pub(crate) fn effect_of(&self, rule: RuleId) -> &Effect {
+        &self.effects[self.rule_effects[rule as usize] as usize]
+    }
+
+    #[inline(always)]
+    pub(crate) fn switch_of(&self, at: Ingress) -> &LocalSwitch {
+        &self.memory.switches[self.entrances[at.0 as usize].switch as usize]
     }
 }

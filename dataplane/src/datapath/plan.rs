@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use tagline_compiler::SwitchId;
 
+use super::memory::{Marks, QuestionId, RecallsId};
 use super::{Egress, EgressId};
 use crate::DropReason;
 use crate::classify::{Classifier, RuleId};
@@ -32,6 +33,7 @@ pub(crate) struct Stage {
     pub classifier: Classifier,
     /// Whether any of its rules sends its only copy to another table.
     pub leads_on: bool,
+    pub question: Option<QuestionId>,
 }
 
 /// Consecutive items of one of the datapath's arrays.
@@ -82,6 +84,8 @@ pub(crate) struct Effect {
     pub place: (u64, u64),
     /// Its changes to other words.
     pub edits: Span,
+    /// The writes that its rule runs.
+    pub marks: Marks,
 }
 
 impl Effect {
@@ -93,6 +97,22 @@ impl Effect {
             assigned: FieldSet::default(),
             place: (u64::MAX, 0),
             edits: Span::default(),
+            marks: 0,
+        }
+    }
+
+    /// This effect's assignments and writes, followed by all of another. Both have their edits in `edits`.
+    pub fn and_then(self, next: &Self, edits: &mut Vec<Edit>) -> Self {
+        let both = [self.edits.of(edits), next.edits.of(edits)].concat();
+        let mut assigned = self.assigned;
+        assigned.add(next.assigned);
+        Self {
+            then: next.then,
+            exit: if next.exit == SAME_EXIT { self.exit } else { next.exit },
+            assigned,
+            place: (self.place.0 & next.place.0, self.place.1 & next.place.0 | next.place.1),
+            edits: Span::append(edits, both),
+            marks: self.marks | next.marks,
         }
     }
 }
@@ -105,12 +125,24 @@ pub(crate) enum Then {
     Drop(DropReason),
     /// Each of these effects gets a copy.
     Fork(Span),
+    /// It recalls some fields, and then has another effect.
+    Recall(RecallsId),
+}
+
+impl Then {
+    /// Whether the packet is still one copy, whose last effect is yet to come.
+    #[inline(always)]
+    pub fn leads_on(self) -> bool {
+        matches!(self, Self::Table(_) | Self::Recall(_))
+    }
 }
 
 /// A port, seen by a frame that arrives at it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Entrance {
     pub port: u32,
+    /// Its switch's place among the local ones.
+    pub switch: u32,
     pub first_table: TableIndex,
     /// The same port, for a packet whose `port` is never assigned.
     pub exit: ExitId,
@@ -129,7 +161,7 @@ pub(crate) enum Exit {
     Link(LinkExit),
 }
 
-/// A port at which a link starts.
+/// A port at which a link starts. With no ends, no wire and an empty set of tags, it is every unknown port.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LinkExit {
     pub tags: Option<TagSetId>,

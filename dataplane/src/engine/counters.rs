@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::AddAssign;
 
-use crate::Egress;
 use crate::datapath::plan::Legend;
+use crate::{Egress, EgressId};
 
 /// Some frames, and the sum of their original lengths without state tags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,13 +44,15 @@ pub enum DropReason {
     BadTag,
     /// It was bound for a tagged link to another process, and too short to carry a tag.
     TooShortToTag,
+    /// It was sent to an earlier packet's port, which this process has never heard of.
+    UnknownPort,
     /// It crossed too many links, or caused too many arrivals.
     Loop,
 }
 
 impl DropReason {
-    pub(super) const ALL: [Self; 5] =
-        [Self::NoRule, Self::Rule, Self::BadTag, Self::TooShortToTag, Self::Loop];
+    pub(super) const ALL: [Self; 6] =
+        [Self::NoRule, Self::Rule, Self::BadTag, Self::TooShortToTag, Self::UnknownPort, Self::Loop];
 
     /// The reason's name in reports.
     pub const fn name(self) -> &'static str {
@@ -59,6 +61,7 @@ impl DropReason {
             Self::Rule => "rule",
             Self::BadTag => "bad_tag",
             Self::TooShortToTag => "too_short_to_tag",
+            Self::UnknownPort => "unknown_port",
             Self::Loop => "loop",
         }
     }
@@ -83,6 +86,8 @@ pub struct Counters {
     pub drops: BTreeMap<DropReason, u64>,
     /// The inputs that were cut short, whether or not a copy got out.
     pub looped: u64,
+    /// The arrivals that changed the facts, or had one refused for lack of room.
+    pub relevant: u64,
     /// What was output to each egress that was used.
     pub outputs: BTreeMap<Egress, Count>,
     /// What every query counted, even if nothing.
@@ -109,6 +114,7 @@ impl AddAssign<&Counters> for Counters {
         self.packets += other.packets;
         self.bytes += other.bytes;
         self.looped += other.looped;
+        self.relevant += other.relevant;
         merge(&mut self.drops, &other.drops);
         merge(&mut self.outputs, &other.outputs);
         merge(&mut self.queries, &other.queries);
@@ -118,33 +124,79 @@ impl AddAssign<&Counters> for Counters {
 /// The counts under one datapath, in arrays that its ids index.
 #[derive(Debug)]
 pub(super) struct Tally {
+    pub totals: Totals,
+    /// Those of the egresses, and then of the queries.
+    counts: Vec<Count>,
+    egresses: usize,
+    /// While the tally may have to be taken back: what the totals were, and each count before it changed.
+    checkpoint: Option<Totals>,
+    journal: Vec<(usize, Count)>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Totals {
     pub inputs: Count,
     pub drops: [u64; DropReason::ALL.len()],
     pub looped: u64,
-    pub outputs: Vec<Count>,
-    pub queries: Vec<Count>,
+    pub relevant: u64,
 }
 
 impl Tally {
     pub fn new(legend: &Legend) -> Self {
         Self {
-            inputs: Count::default(),
-            drops: Default::default(),
-            looped: 0,
-            outputs: vec![Count::default(); legend.egresses.len()],
-            queries: vec![Count::default(); legend.queries.len()],
+            totals: Totals::default(),
+            counts: vec![Count::default(); legend.egresses.len() + legend.queries.len()],
+            egresses: legend.egresses.len(),
+            checkpoint: None,
+            journal: Vec::new(),
         }
     }
 
+    #[inline(always)]
+    pub fn output(&mut self, egress: EgressId) -> &mut Count {
+        self.count(egress.index())
+    }
+
+    #[inline(always)]
+    pub fn query(&mut self, query: u32) -> &mut Count {
+        self.count(self.egresses + query as usize)
+    }
+
+    #[inline(always)]
+    fn count(&mut self, index: usize) -> &mut Count {
+        if self.checkpoint.is_some() {
+            self.journal.push((index, self.counts[index]));
+        }
+        &mut self.counts[index]
+    }
+
+    /// Starts changes that end with [`Self::keep`] or [`Self::undo`].
+    pub fn checkpoint(&mut self) {
+        self.checkpoint = Some(self.totals);
+    }
+
+    pub fn keep(&mut self) {
+        self.checkpoint = None;
+        self.journal.clear();
+    }
+
+    pub fn undo(&mut self) {
+        self.totals = self.checkpoint.take().unwrap_or(self.totals);
+        self.journal.drain(..).rev().for_each(|(index, count)| self.counts[index] = count);
+    }
+
     pub fn to_counters(&self, legend: &Legend) -> Counters {
-        let used = legend.egresses.iter().zip(&self.outputs).filter(|(_, count)| count.packets > 0);
+        let (Totals { inputs, drops, looped, relevant }, (outputs, queries)) =
+            (self.totals, self.counts.split_at(self.egresses));
+        let used = legend.egresses.iter().zip(outputs).filter(|(_, count)| count.packets > 0);
         Counters {
-            packets: self.inputs.packets,
-            bytes: self.inputs.bytes,
-            drops: DropReason::ALL.into_iter().zip(self.drops).filter(|&(_, count)| count > 0).collect(),
-            looped: self.looped,
+            packets: inputs.packets,
+            bytes: inputs.bytes,
+            drops: DropReason::ALL.into_iter().zip(drops).filter(|&(_, count)| count > 0).collect(),
+            looped,
+            relevant,
             outputs: used.map(|(egress, &count)| (egress.clone(), count)).collect(),
-            queries: legend.queries.iter().cloned().zip(self.queries.iter().copied()).collect(),
+            queries: legend.queries.iter().cloned().zip(queries.iter().copied()).collect(),
         }
     }
 }

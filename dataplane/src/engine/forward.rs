@@ -1,15 +1,17 @@
 //! Builds the frames that leave a switch, and puts each on a queue, in a query or on a link.
 
+use std::ops::Range;
+
 use tagline_compiler::tables::{MAX_ARRIVALS, MAX_LINKS};
 
 use super::counters::Tally;
 use super::outputs::{Descriptor, Held, Queues};
 use super::{Arrival, Context, Input};
-use crate::batch::{PerPacket, Slot};
+use crate::batch::{BATCH, PerPacket, Slot};
 use crate::datapath::plan::{Exit, ExitId, LinkExit, TagSetId};
 use crate::frame::key::AnyKey;
 use crate::frame::{Arena, FieldSet, Frame, Layout, rewrite, tag};
-use crate::{Datapath, DropReason, EgressId};
+use crate::{DropReason, EgressId};
 
 /// What has become of an input's copies: a bit for each [`DropReason`] that one met, and one for delivery.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,11 +26,11 @@ impl Fate {
         }
         // A batch has too few inputs to overflow a byte, and bytes are counted many at a time.
         let count = |bits: u8, set: u8| fates.iter().map(|fate| u8::from(fate.0 & bits == set)).sum::<u8>();
-        for (reason, drops) in tally.drops.iter_mut().enumerate() {
+        for (reason, drops) in tally.totals.drops.iter_mut().enumerate() {
             *drops += u64::from(count(u8::MAX << reason, 1 << reason));
         }
         let looped = 1 << DropReason::Loop as u8;
-        tally.looped += u64::from(count(looped, looped));
+        tally.totals.looped += u64::from(count(looped, looped));
     }
 }
 
@@ -43,8 +45,8 @@ pub(super) struct Forwarder {
     pub fates: PerPacket<Fate>,
     /// How many arrivals each input has caused.
     arrivals: PerPacket<u32>,
-    /// Whether frames can come out of order, and so must be held.
-    has_links: bool,
+    /// Whether frames go to `held` rather than the queues, as they must if they can come out of order.
+    holds_frames: bool,
 }
 
 impl Forwarder {
@@ -57,17 +59,32 @@ impl Forwarder {
             tally,
             fates: PerPacket::default(),
             arrivals: PerPacket::default(),
-            has_links: false,
+            holds_frames: false,
         }
     }
 
-    pub fn start_batch(&mut self, datapath: &Datapath, inputs: &[Input]) {
+    pub fn start_batch(&mut self, holds_frames: bool) {
         self.arena.truncate(0);
-        self.has_links = !datapath.link_ends.is_empty();
-        self.fates.0[..inputs.len()].fill(Fate::default());
-        self.arrivals.0[..inputs.len()].fill(1);
-        self.tally.inputs.packets += inputs.len() as u64;
-        self.tally.inputs.bytes += inputs.iter().map(|input| u64::from(input.original_length)).sum::<u64>();
+        self.holds_frames = holds_frames;
+    }
+
+    /// Counts some inputs of the batch.
+    #[inline]
+    pub fn admit(&mut self, inputs: &[Input], admitted: Range<usize>) {
+        let (first, inputs) = (admitted.start % BATCH, &inputs[admitted]);
+        self.fates.0[first..][..inputs.len()].fill(Fate::default());
+        self.arrivals.0[first..][..inputs.len()].fill(1);
+        self.tally.totals.inputs.packets += inputs.len() as u64;
+        self.tally.totals.inputs.bytes +=
+            inputs.iter().map(|input| u64::from(input.original_length)).sum::<u64>();
+    }
+
+    /// Forgets the frames that have not been handed over, and all that was counted since the tally's checkpoint.
+    pub fn undo(&mut self) {
+        self.held.clear();
+        self.next_wave.clear();
+        self.queues.clear_into(&mut self.tally);
+        self.tally.undo();
     }
 
     #[inline(always)]
@@ -91,7 +108,7 @@ impl Forwarder {
         let (input, tagged_length) = (context.input_of(arrival), arrival.frame.original_length);
         let tag = tag::pop(self.arena.edit(&mut arrival.frame, input), context.datapath.tag_kind)?;
         if context.links_crossed == 0 {
-            self.tally.inputs.bytes -= u64::from(tagged_length - arrival.frame.original_length);
+            self.tally.totals.inputs.bytes -= u64::from(tagged_length - arrival.frame.original_length);
         }
         known.contains(tag).then_some(tag)
     }
@@ -118,9 +135,7 @@ impl Forwarder {
     pub fn send(&mut self, context: &Context, arrival: &Arrival, frame: Frame, exit: ExitId, tag: u32) {
         match &context.datapath.exits[exit as usize] {
             &Exit::Queue(egress) => self.output(egress, Descriptor { frame, input: arrival.input }),
-            &Exit::Query(query) => {
-                self.tally.queries[query as usize].add_frame(arrival.frame.original_length)
-            }
+            &Exit::Query(query) => self.tally.query(query).add_frame(arrival.frame.original_length),
             Exit::Link(link) => return self.cross(context, arrival, frame, link, tag),
         }
         self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
@@ -128,7 +143,7 @@ impl Forwarder {
 
     #[inline(always)]
     fn output(&mut self, egress: EgressId, descriptor: Descriptor) {
-        if self.has_links {
+        if self.holds_frames {
             self.held.push((egress, descriptor));
         } else {
             self.queues.push(egress, descriptor);
@@ -141,7 +156,9 @@ impl Forwarder {
         let mut tag_beside = 0;
         if let Some(tags) = link.tags {
             if !datapath.tag_sets[tags as usize].contains(tag) {
-                return self.drop(arrival, DropReason::BadTag);
+                let is_link = link.wire.is_some() || !link.ends.is_empty();
+                return self
+                    .drop(arrival, if is_link { DropReason::BadTag } else { DropReason::UnknownPort });
             } else if tag != 0 && tag::fits(frame.len()) {
                 tag::push(self.arena.edit(&mut frame, context.input_of(arrival)), datapath.tag_kind, tag);
             } else {
@@ -157,7 +174,7 @@ impl Forwarder {
         } else if let Some(egress) = link.wire {
             self.output(egress, Descriptor { frame, input: arrival.input });
             // The queue's bytes are counted later, tags and all.
-            let bytes = &mut self.tally.outputs[egress.index()].bytes;
+            let bytes = &mut self.tally.output(egress).bytes;
             *bytes = bytes.wrapping_sub((frame.original_length - untagged_length).into());
             if link.has_remote_end {
                 self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;

@@ -9,6 +9,8 @@
 //! Waves keep their inputs' order, so each input sees its own arrivals breadth first. If a batch outgrows
 //! its budget, as in a flood around a cycle, its inputs are finished and handed over one at a time. Memory is
 //! then bounded by what one input may cause.
+//!
+//! Tables that use a state go through the same stages, as `stateful` directs.
 
 mod counters;
 mod fork;
@@ -16,7 +18,9 @@ mod forward;
 mod outputs;
 mod pipeline;
 mod progress;
+mod stateful;
 
+use std::convert::Infallible;
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
@@ -31,11 +35,12 @@ use self::forward::{Fate, Forwarder};
 pub use self::outputs::{Descriptor, Outputs};
 use self::outputs::{Held, Queues};
 use self::pipeline::Pipeline;
+use self::stateful::{Speculation, Stateful};
 use crate::batch::BATCH;
 use crate::cpu::on_huge_pages;
-use crate::datapath::plan::Legend;
+use crate::datapath::plan::{Edit, Effect, Legend};
 use crate::frame::Frame;
-use crate::{Datapath, Ingress};
+use crate::{Datapath, Ingress, SharedState};
 
 /// A batch is over its budget with more frames than this waiting, or more bytes built.
 const FRAME_BUDGET: usize = 64 * BATCH;
@@ -69,9 +74,16 @@ struct Context<'a> {
     datapath: &'a Datapath,
     inputs: &'a [Input<'a>],
     links_crossed: usize,
+    /// The datapath's, or the same with settled questions folded in.
+    effects: &'a [Effect],
+    edits: &'a [Edit],
 }
 
 impl<'a> Context<'a> {
+    fn new(datapath: &'a Datapath, inputs: &'a [Input<'a>]) -> Self {
+        Self { datapath, inputs, links_crossed: 0, effects: &datapath.effects, edits: &datapath.edits }
+    }
+
     /// The bytes that an arrival descends from. They are fetched only if it still has those.
     #[inline(always)]
     fn input_of(&self, arrival: &Arrival) -> impl FnOnce() -> &'a [u8] + use<'a> {
@@ -86,6 +98,108 @@ pub struct Engine {
     legend: Arc<Legend>,
     /// The counts under earlier datapaths.
     earlier: Counters,
+    core: Core,
+    state: SharedState,
+    stateful: Option<Box<Stateful>>,
+}
+
+impl Engine {
+    /// An engine that has counted nothing, with an empty state of its own.
+    pub fn new(datapath: &Datapath) -> Self {
+        Self::with_state(datapath, SharedState::empty(datapath.network()))
+    }
+
+    /// An engine that has counted nothing. Engines that share a state must run the same datapath at any one time.
+    pub fn with_state(datapath: &Datapath, state: SharedState) -> Self {
+        let stateful = datapath.is_stateful().then(|| {
+            state.carry_over(datapath.network());
+            Box::new(Stateful::new(datapath))
+        });
+        let (legend, earlier) = (Arc::clone(&datapath.legend), Counters::default());
+        Self { legend, earlier, core: Core::new(datapath), state, stateful }
+    }
+
+    /// Runs each input through all the local switches, and hands what comes out to `deliver`.
+    ///
+    /// Each call of `deliver` has all the outputs of the next few inputs, and the calls together cover every
+    /// input. There is one call for each [`BATCH`] inputs, or more where they change the state or multiply beyond a
+    /// few megabytes. The state is not locked during a call.
+    ///
+    /// `datapath` may differ from the last call's, and the state is then carried over to it. The inputs' ports must
+    /// come from the one that is given.
+    pub fn process(
+        &mut self,
+        datapath: &Datapath,
+        inputs: &[Input<'_>],
+        mut deliver: impl FnMut(&Outputs<'_>),
+    ) {
+        if !Arc::ptr_eq(&self.legend, &datapath.legend) {
+            *self = Self { earlier: self.counters(), ..Self::with_state(datapath, self.state.clone()) };
+        }
+        let context = Context::new(datapath, inputs);
+        if let Some(stateful) = &mut self.stateful {
+            return stateful.process(&mut self.core, context, &self.state, &mut deliver);
+        }
+        for start in (0..inputs.len()).step_by(BATCH) {
+            self.core.run_batch(context, start..inputs.len().min(start + BATCH), &mut deliver);
+        }
+    }
+
+    /// Tries inputs on the engine's stateful datapath ahead of their turn, and changes no state.
+    ///
+    /// If it returns true, [`Self::confirm`] must come next. Otherwise nothing has been counted, and whatever
+    /// `deliver` was given is void. `deliver` runs under the state's read lock, and returns false to give up.
+    pub(crate) fn attempt(
+        &mut self,
+        datapath: &Datapath,
+        inputs: &[Input<'_>],
+        mut deliver: impl FnMut(&Outputs<'_>) -> bool,
+    ) -> bool {
+        let Some(stateful) = &mut self.stateful else { return false };
+        stateful.attempt(&mut self.core, Context::new(datapath, inputs), &self.state, &mut deliver)
+    }
+
+    /// Makes an attempt final if running its inputs now would give the same, and otherwise makes it void.
+    pub(crate) fn confirm(&mut self, datapath: &Datapath) -> bool {
+        self.stateful.as_mut().is_some_and(|stateful| stateful.confirm(&mut self.core, datapath, &self.state))
+    }
+
+    /// The variables and facts.
+    pub fn state(&self) -> &SharedState {
+        &self.state
+    }
+
+    /// The totals since the engine was made, under every datapath that it has run.
+    pub fn counters(&self) -> Counters {
+        let mut counters = self.core.forwarder.tally.to_counters(&self.legend);
+        counters += &self.earlier;
+        counters
+    }
+
+    /// How many look-ups each rule of a local table has won under `datapath`, if that is the latest.
+    pub fn rule_hits(&self, datapath: &Datapath, switch: SwitchId, table: TableId) -> Option<Vec<u64>> {
+        let first = self.legend.tables.partition_point(|(owner, _)| *owner < switch);
+        let (owner, rules) = self.legend.tables.get(first + table.0 as usize)?;
+        (*owner == switch && Arc::ptr_eq(&self.legend, &datapath.legend)).then(|| {
+            let unfolded = self.stateful.as_ref().map(|stateful| stateful.rule_hits(datapath, &self.core));
+            unfolded.as_ref().unwrap_or(&self.core.rule_hits)[rules.start as usize..rules.end as usize]
+                .to_vec()
+        })
+    }
+}
+
+/// Why a batch cannot stand.
+#[derive(Clone, Copy, Debug)]
+enum Conflict {
+    /// This input must run alone. Those before it may be fine.
+    At(usize),
+    /// Some input must.
+    Somewhere,
+}
+
+/// The stages, and the waves that go through them.
+#[derive(Debug)]
+struct Core {
     rule_hits: Box<[u64]>,
     pipeline: Box<Pipeline>,
     forks: Forks,
@@ -94,12 +208,9 @@ pub struct Engine {
     sorted: Vec<Held>,
 }
 
-impl Engine {
-    /// An engine that has counted nothing.
-    pub fn new(datapath: &Datapath) -> Self {
+impl Core {
+    fn new(datapath: &Datapath) -> Self {
         Self {
-            legend: Arc::clone(&datapath.legend),
-            earlier: Counters::default(),
             rule_hits: on_huge_pages(vec![0; datapath.rule_effects.len()]),
             pipeline: Box::default(),
             forks: Forks::default(),
@@ -109,39 +220,38 @@ impl Engine {
         }
     }
 
-    /// Runs each input through all the local switches, and hands what comes out to `deliver`.
-    ///
-    /// Each call of `deliver` has all the outputs of the next few inputs, and the calls together cover every
-    /// input. There is one call for each [`BATCH`] inputs, or more where they multiply beyond a few megabytes.
-    ///
-    /// `datapath` may differ from the last call's. The inputs' ports must come from the one that is given.
-    pub fn process(
+    /// Runs some inputs of a batch onto the queues, in a state that stays as it is.
+    fn speculate(
         &mut self,
-        datapath: &Datapath,
-        inputs: &[Input<'_>],
-        mut deliver: impl FnMut(&Outputs<'_>),
-    ) {
-        if !Arc::ptr_eq(&self.legend, &datapath.legend) {
-            *self = Self { earlier: self.counters(), ..Self::new(datapath) };
+        mut context: Context,
+        batch: Range<usize>,
+        speculation: &mut Speculation,
+    ) -> Result<(), Conflict> {
+        let holds_frames = !context.datapath.link_ends.is_empty() || speculation.watches_deliveries();
+        self.start_batch(&context, batch, holds_frames);
+        let mut finish_group = |this: &mut Self, context: &Context| {
+            let sending = (&mut this.forwarder, &mut this.forks);
+            this.pipeline.speculate(context, sending, &mut this.rule_hits, speculation).map_err(Conflict::At)
+        };
+        finish_group(self, &context)?;
+        self.next_wave(&mut context);
+        while !self.wave.is_empty() {
+            if self.is_over_budget() {
+                return Err(Conflict::Somewhere);
+            }
+            self.run_wave_by(&mut context, &mut finish_group)?;
         }
-        for start in (0..inputs.len()).step_by(BATCH) {
-            let context = Context { datapath, inputs, links_crossed: 0 };
-            self.run_batch(context, start..inputs.len().min(start + BATCH), &mut deliver);
+        if holds_frames {
+            outputs::sort_by_input(&mut self.forwarder.held, &mut self.sorted);
+            self.forwarder.queues.extend(&self.sorted);
         }
+        Ok(())
     }
 
-    /// The totals since the engine was made, under every datapath that it has run.
-    pub fn counters(&self) -> Counters {
-        let mut counters = self.forwarder.tally.to_counters(&self.legend);
-        counters += &self.earlier;
-        counters
-    }
-
-    /// How many look-ups each rule of a local table has won, under the latest datapath.
-    pub fn rule_hits(&self, switch: SwitchId, table: TableId) -> Option<&[u64]> {
-        let first = self.legend.tables.partition_point(|(owner, _)| *owner < switch);
-        let (owner, rules) = self.legend.tables.get(first + table.0 as usize)?;
-        (*owner == switch).then(|| &self.rule_hits[rules.start as usize..rules.end as usize])
+    fn start_batch(&mut self, context: &Context, batch: Range<usize>, holds_frames: bool) {
+        self.forwarder.start_batch(holds_frames);
+        self.forwarder.admit(context.inputs, batch.clone());
+        self.pipeline.receive_inputs(context, batch, &mut self.forwarder);
     }
 
     fn run_batch(
@@ -150,9 +260,7 @@ impl Engine {
         batch: Range<usize>,
         deliver: &mut dyn FnMut(&Outputs<'_>),
     ) {
-        let inputs = &context.inputs[batch.clone()];
-        self.forwarder.start_batch(context.datapath, inputs);
-        self.pipeline.receive_inputs(&context, batch.clone(), &mut self.forwarder);
+        self.start_batch(&context, batch.clone(), !context.datapath.link_ends.is_empty());
         self.finish_group(&context);
         self.next_wave(&mut context);
         while !self.wave.is_empty() && !self.is_over_budget() {
@@ -176,17 +284,28 @@ impl Engine {
 
     /// Replaces the wave with the next.
     fn run_wave(&mut self, context: &mut Context) {
+        let Ok(()) = self.run_wave_by(context, |this, context| {
+            this.finish_group(context);
+            Ok::<_, Infallible>(())
+        });
+    }
+
+    fn run_wave_by<E>(
+        &mut self,
+        context: &mut Context,
+        mut finish_group: impl FnMut(&mut Self, &Context) -> Result<(), E>,
+    ) -> Result<(), E> {
         for start in (0..self.wave.len()).step_by(BATCH) {
             let group = &self.wave[start..self.wave.len().min(start + BATCH)];
             self.pipeline.receive_copies(context, group, &mut self.forwarder);
-            self.finish_group(context);
+            finish_group(self, context)?;
         }
         self.next_wave(context);
+        Ok(())
     }
 
     fn finish_group(&mut self, context: &Context) {
-        self.pipeline.look_up(context.datapath, &mut self.rule_hits);
-        self.pipeline.send(context, &mut self.forwarder, &mut self.forks, &mut self.rule_hits);
+        self.pipeline.finish(context, &mut self.forwarder, &mut self.forks, &mut self.rule_hits);
     }
 
     fn next_wave(&mut self, context: &mut Context) {
@@ -228,6 +347,6 @@ impl Engine {
         let Forwarder { fates, tally, queues, arena, .. } = &mut self.forwarder;
         Fate::count(&fates.0[covered.start % BATCH..][..covered.len()], tally);
         deliver(&Outputs { covered, inputs: context.inputs, queues, arena });
-        queues.clear_into(&mut tally.outputs);
+        queues.clear_into(tally);
     }
 }

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Count, Input};
+use super::Input;
+use super::counters::Tally;
 use crate::EgressId;
 use crate::batch::BATCH;
 use crate::frame::{Arena, Frame};
@@ -87,9 +88,9 @@ impl Queues {
     }
 
     /// Empties the queues, and adds what they held to each one's count.
-    pub fn clear_into(&mut self, counts: &mut [Count]) {
+    pub fn clear_into(&mut self, tally: &mut Tally) {
         for egress in self.used.drain(..) {
-            let (queue, count) = (&mut self.queues[egress.index()], &mut counts[egress.index()]);
+            let (queue, count) = (&mut self.queues[egress.index()], tally.output(egress));
             let bytes = queue.iter().map(|descriptor| u64::from(descriptor.original_length())).sum();
             count.packets += queue.len() as u64;
             count.bytes = count.bytes.wrapping_add(bytes);

@@ -4,15 +4,16 @@ use std::ops::Range;
 
 use tagline_compiler::Field;
 
-use super::fork::Forks;
+use super::fork::{Forks, Oracle, Stateless};
 use super::forward::Forwarder;
 use super::progress::Progress;
+use super::stateful::Speculation;
 use super::{Arrival, Context};
-use crate::Datapath;
-use crate::batch::{PerPacket, Slot, Slots, first};
+use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
-use crate::datapath::plan::{BAD_TAG, Effect, EffectId, TableIndex, Then};
+use crate::datapath::memory::Recalls;
+use crate::datapath::plan::{BAD_TAG, Effect, EffectId, Stage, TableIndex, Then};
 use crate::frame::key::{AnyKey, Key, Keys, Word, place};
 use crate::frame::{Depth, FieldSet, Frame, Layout, parse};
 
@@ -112,8 +113,8 @@ impl Pipeline {
     }
 
     /// Runs tables until each packet has an effect that outputs, drops or multicasts it.
-    pub fn look_up(&mut self, datapath: &Datapath, hits: &mut [u64]) {
-        datapath.instructions.run(
+    fn look_up(&mut self, context: &Context, hits: &mut [u64], mut speculation: Option<&mut Speculation>) {
+        context.datapath.instructions.run(
             #[inline(always)]
             || {
                 loop {
@@ -125,9 +126,9 @@ impl Pipeline {
                     let there =
                         tables.iter().map(|&table| u32::from(table == earliest)).sum::<u32>() as usize;
                     if there >= WORTH_GATHERING && 3 * there >= self.count {
-                        self.look_up_together(earliest, there, datapath, hits);
+                        self.look_up_together(earliest, there, context, hits, speculation.as_deref_mut());
                     } else {
-                        self.look_up_apart(datapath, hits);
+                        self.look_up_apart(context, hits, speculation.as_deref_mut());
                     }
                 }
             },
@@ -136,26 +137,46 @@ impl Pipeline {
 
     /// Searches one table, for which `there` of the packets are bound.
     #[inline(always)]
-    fn look_up_together(&mut self, table: TableIndex, there: usize, datapath: &Datapath, hits: &mut [u64]) {
-        let stage = &datapath.tables[table as usize];
+    fn look_up_together(
+        &mut self,
+        table: TableIndex,
+        there: usize,
+        context: &Context,
+        hits: &mut [u64],
+        mut speculation: Option<&mut Speculation>,
+    ) {
+        let stage = &context.datapath.tables[table as usize];
         let mut wanted = PerPacket::default();
         for slot in first(self.count) {
             wanted[slot] = self.tables[slot] == table;
             self.tables[slot] |= if wanted[slot] { NO_TABLE } else { 0 };
         }
+        let leads_on = speculation.as_ref().map_or(stage.leads_on, |speculation| speculation.leads_on(table));
+        if let (Some(question), Some(speculation)) = (stage.question, speculation.as_deref_mut()) {
+            let mut slots = Slots::default();
+            slots.select(first(self.count), |slot| wanted[slot]);
+            speculation.ask(question, &mut slots.clone(), &self.keys, &mut self.rules);
+            return self.follow_rules(|| slots.iter(), leads_on, context, hits, Some(speculation));
+        }
         stage.classifier.find_all(&self.keys, self.count, &wanted, &mut self.rules);
         if there == self.count {
-            self.follow_rules(|| first(there), stage.leads_on, datapath, hits);
+            self.follow_rules(|| first(there), leads_on, context, hits, speculation);
         } else {
             let mut slots = Slots::default();
             slots.select(first(self.count), |slot| wanted[slot]);
-            self.follow_rules(|| slots.iter(), stage.leads_on, datapath, hits);
+            self.follow_rules(|| slots.iter(), leads_on, context, hits, speculation);
         }
     }
 
     /// Searches each packet's next table, where they are bound for many.
     #[inline(always)]
-    fn look_up_apart(&mut self, datapath: &Datapath, hits: &mut [u64]) {
+    fn look_up_apart(
+        &mut self,
+        context: &Context,
+        hits: &mut [u64],
+        mut speculation: Option<&mut Speculation>,
+    ) {
+        let datapath = context.datapath;
         let (mut slots, mut at_large_tables) = (Slots::default(), Slots::default());
         slots.select(first(self.count), |slot| self.tables[slot] != NO_TABLE);
         let tables = &datapath.tables[..];
@@ -170,14 +191,20 @@ impl Pipeline {
             }
         }
         if !at_large_tables.is_empty() {
-            self.look_up_gathered(&at_large_tables, datapath);
+            self.look_up_gathered(&at_large_tables, context, speculation.as_deref_mut());
         }
         self.tables.0.fill(NO_TABLE);
-        self.follow_rules(|| slots.iter(), true, datapath, hits);
+        self.follow_rules(|| slots.iter(), true, context, hits, speculation);
     }
 
     /// Sorts packets by table, and searches each table for all of its packets at once.
-    fn look_up_gathered(&mut self, slots: &Slots, datapath: &Datapath) {
+    fn look_up_gathered(
+        &mut self,
+        slots: &Slots,
+        context: &Context,
+        mut speculation: Option<&mut Speculation>,
+    ) {
+        let datapath = context.datapath;
         let (mut sorted, mut count) = (PerPacket::<(TableIndex, u8)>::default(), 0);
         for slot in slots.iter() {
             sorted[count] = (self.tables[slot], slot as u8);
@@ -185,8 +212,14 @@ impl Pipeline {
         }
         sorted.0[..count].sort_unstable();
         for run in sorted.0[..count].chunk_by(|a, b| a.0 == b.0) {
-            let classifier = &datapath.tables[run[0].0 as usize].classifier;
+            let Stage { classifier, question, .. } = &datapath.tables[run[0].0 as usize];
             let slots = run.iter().map(|&(_, slot)| Slot::from(slot));
+            if let (Some(question), Some(speculation)) = (question, &mut speculation) {
+                let mut asking = Slots::default();
+                asking.select(slots, |_| true);
+                speculation.ask(*question, &mut asking, &self.keys, &mut self.rules);
+                continue;
+            }
             if run.len() < WORTH_GATHERING {
                 slots.for_each(|slot| self.rules[slot] = classifier.find(&self.keys.key(slot)));
                 continue;
@@ -209,59 +242,142 @@ impl Pipeline {
         &mut self,
         slots: impl Fn() -> I,
         may_lead_on: bool,
-        datapath: &Datapath,
+        context: &Context,
         hits: &mut [u64],
+        speculation: Option<&mut Speculation>,
     ) {
-        let (rule_effects, effects) = (&datapath.rule_effects[..hits.len()], &datapath.effects[..]);
+        let (rule_effects, effects) = (&context.datapath.rule_effects[..hits.len()], context.effects);
         for slot in slots() {
             let rule = self.rules[slot] as usize;
             hits[rule] += 1;
             self.effects[slot] = rule_effects[rule];
             prefetch(effects, rule_effects[rule] as usize);
         }
-        if may_lead_on {
-            for slot in slots() {
-                let effect = &effects[self.effects[slot] as usize];
-                if let Then::Table(table) = effect.then {
-                    self.tables[slot] = table;
-                    self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), datapath);
-                    prefetch(&datapath.exits, self.progress[slot].exit as usize);
+        if let Some(speculation) = speculation {
+            speculation.note_hits(&slots, &self.rules, &self.effects);
+            if may_lead_on {
+                // What the state decides is hard to predict.
+                let mut leading_on = Slots::default();
+                leading_on.select(slots(), |slot| effects[self.effects[slot] as usize].then.leads_on());
+                for slot in leading_on.iter() {
+                    if let Then::Recall(id) = effects[self.effects[slot] as usize].then {
+                        self.recall(
+                            slot,
+                            &context.datapath.memory.recalls[id as usize],
+                            context,
+                            speculation,
+                        );
+                    }
+                    self.lead_on(slot, context);
                 }
             }
+        } else if may_lead_on {
+            slots().for_each(|slot| self.lead_on(slot, context));
         }
     }
 
-    /// Carries out each packet's last effect, in the group's order.
-    pub fn send(
+    /// Applies a packet's effect if that leads to another table.
+    #[inline(always)]
+    fn lead_on(&mut self, slot: Slot, context: &Context) {
+        let effect = &context.effects[self.effects[slot] as usize];
+        if let Then::Table(table) = effect.then {
+            self.tables[slot] = table;
+            self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), context.edits);
+            prefetch(&context.datapath.exits, self.progress[slot].exit as usize);
+        }
+    }
+
+    /// Applies a packet's effect, which recalls these fields, and gives it the rest of the action.
+    #[inline(never)]
+    fn recall(&mut self, slot: Slot, recalls: &Recalls, context: &Context, speculation: &mut Speculation) {
+        let (key, progress) = (&mut self.keys.key_mut(slot), &mut self.progress[slot]);
+        progress.apply(&context.effects[self.effects[slot] as usize], key, context.edits);
+        progress.recall(recalls, key, |reading, key| speculation.read(reading, key, slot));
+        self.effects[slot] = recalls.rest;
+    }
+
+    /// Takes the group through its tables and sends it, in a state that stays as it is. Fails with the first input
+    /// that is found to change it.
+    pub fn speculate(
+        &mut self,
+        context: &Context,
+        (forwarder, forks): (&mut Forwarder, &mut Forks),
+        hits: &mut [u64],
+        speculation: &mut Speculation,
+    ) -> Result<(), usize> {
+        let (datapath, all) = (context.datapath, first(self.count));
+        let mut outcome = datapath.instructions.run(
+            #[inline(always)]
+            || {
+                speculation.receive(datapath, &self.arrivals.0[all.clone()], &self.keys, |slot| {
+                    self.tables[slot] != NO_TABLE
+                })
+            },
+        );
+        if outcome.is_ok() {
+            self.look_up(context, hits, Some(speculation));
+            if speculation.watches_deliveries() {
+                for slot in all.clone() {
+                    let start = forwarder.held.len();
+                    self.send(slot..slot + 1, context, forwarder, forks, speculation);
+                    speculation.deliver(context, slot, forwarder, start);
+                }
+            } else {
+                self.send(all.clone(), context, forwarder, forks, speculation);
+            }
+            outcome = datapath.instructions.run(
+                #[inline(always)]
+                || speculation.finish(datapath, &self.arrivals.0[all]),
+            );
+        }
+        forwarder.tally.totals.relevant += speculation.take_refused_steps();
+        outcome.map_err(|slot| self.arrivals[slot].input as usize)
+    }
+
+    /// Takes the group through stateless tables, and sends it.
+    pub fn finish(
         &mut self,
         context: &Context,
         forwarder: &mut Forwarder,
         forks: &mut Forks,
         hits: &mut [u64],
     ) {
-        let (datapath, effects) = (context.datapath, &context.datapath.effects[..]);
+        self.look_up(context, hits, None);
+        self.send(first(self.count), context, forwarder, forks, &mut Stateless(hits));
+    }
+
+    /// Carries out the last effect of some packets, in the group's order.
+    fn send(
+        &mut self,
+        slots: Range<Slot>,
+        context: &Context,
+        forwarder: &mut Forwarder,
+        forks: &mut Forks,
+        oracle: &mut dyn Oracle,
+    ) {
+        let (datapath, effects) = (context.datapath, context.effects);
         datapath.instructions.run(
             #[inline(always)]
             || {
-                if datapath.edits.len() > CACHED_EDITS {
-                    for slot in first(self.count) {
-                        let edits = effects[self.effects[slot] as usize].edits.of(&datapath.edits);
+                if context.edits.len() > CACHED_EDITS {
+                    for slot in slots.start..slots.end.min(BATCH) {
+                        let edits = effects[self.effects[slot] as usize].edits.of(context.edits);
                         prefetch(edits, 0);
                         prefetch(edits, edits.len());
                     }
                 }
-                for slot in first(self.count) {
+                for slot in slots.start..slots.end.min(BATCH) {
                     let (effect, arrival) = (&effects[self.effects[slot] as usize], &self.arrivals[slot]);
                     if let Then::Output = effect.then {
                         let (key, mut progress) = (&mut self.keys.key_mut(slot), self.progress[slot]);
-                        progress.apply(effect, key, datapath);
+                        progress.apply(effect, key, context.edits);
                         let frame =
                             forwarder.rewrite(context, arrival, key, &self.layouts[slot], progress.assigned);
                         forwarder.send(context, arrival, frame, progress.exit, key.get(Field::Tag) as u32);
                     } else if let Then::Drop(reason) = effect.then {
                         forwarder.drop(arrival, reason);
                     } else {
-                        self.multicast(slot, effect, context, forwarder, forks, hits);
+                        self.multicast(slot, effect, context, forwarder, forks, oracle);
                     }
                 }
             },
@@ -276,11 +392,11 @@ impl Pipeline {
         context: &Context,
         forwarder: &mut Forwarder,
         forks: &mut Forks,
-        hits: &mut [u64],
+        oracle: &mut dyn Oracle,
     ) {
         let mut key = Key::default();
         self.keys.key(slot).copy_to(&mut key);
-        forks.look_up(context.datapath, effect, key, self.progress[slot], hits);
+        forks.look_up(context, effect, (key, self.progress[slot]), slot, oracle);
         forks.send(context, &self.arrivals[slot], self.layouts[slot], forwarder);
     }
 }

@@ -2,10 +2,14 @@
 
 use std::hint::select_unpredictable;
 
-use crate::Datapath;
-use crate::datapath::plan::{Effect, ExitId, SAME_EXIT};
+use smallvec::SmallVec;
+use tagline_compiler::Field;
+use tagline_compiler::tables::Destination;
+
+use crate::datapath::memory::{Reading, Recalls};
+use crate::datapath::plan::{Edit, Effect, ExitId, SAME_EXIT};
 use crate::frame::FieldSet;
-use crate::frame::key::{KeyMut, Word};
+use crate::frame::key::{KeyMut, Site, Word};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Progress {
@@ -17,8 +21,8 @@ pub(super) struct Progress {
 impl Progress {
     /// Makes an effect's assignments. Those to fields that the frame lacks reach the key, where nothing reads them.
     #[inline(always)]
-    pub fn apply(&mut self, effect: &Effect, key: &mut impl KeyMut, datapath: &Datapath) {
-        self.apply_where(effect, key, datapath, |_, _| true);
+    pub fn apply(&mut self, effect: &Effect, key: &mut impl KeyMut, edits: &[Edit]) {
+        self.apply_where(effect, key, edits, |_, _| true);
     }
 
     /// Makes the assignments to fields whose needs are met.
@@ -27,17 +31,41 @@ impl Progress {
         &mut self,
         effect: &Effect,
         key: &mut K,
-        datapath: &Datapath,
+        edits: &[Edit],
         are_met: impl Fn(&K, u64) -> bool,
     ) {
         self.exit = select_unpredictable(effect.exit == SAME_EXIT, self.exit, effect.exit);
         key[Word::Place] = key[Word::Place] & effect.place.0 | effect.place.1;
         if !effect.edits.is_empty() {
             self.assigned.add(effect.assigned);
-            for edit in effect.edits.of(&datapath.edits) {
+            for edit in effect.edits.of(edits) {
                 if are_met(key, edit.needs.into()) {
                     key[edit.word] = key[edit.word] & edit.keep | edit.set;
                 }
+            }
+        }
+    }
+
+    /// Assigns the recalled fields that the frame has, and for which `read` gives a value.
+    pub fn recall<K: KeyMut>(
+        &mut self,
+        recalls: &Recalls,
+        key: &mut K,
+        mut read: impl FnMut(&Reading, &K) -> Option<u128>,
+    ) {
+        let values: SmallVec<[_; 4]> = recalls.fields.iter().map(|(_, reading)| read(reading, key)).collect();
+        for (&(field, _), value) in recalls.fields.iter().zip(values) {
+            let site = Site::of(field);
+            let Some(value) = value.filter(|_| key.has(site.needs)) else { continue };
+            for (piece, part) in site.split(value) {
+                key[piece.word] = key[piece.word] & !piece.mask() | piece.place(part);
+            }
+            match field {
+                Field::Port => {
+                    self.exit = recalls.exits.find(Destination::from_value(value & field.all_ones()))
+                }
+                Field::Tag => {}
+                _ => self.assigned.add(FieldSet::of(&[field])),
             }
         }
     }

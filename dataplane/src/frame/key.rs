@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, Index, IndexMut};
 
-use tagline_compiler::Field;
+use tagline_compiler::{Field, Headers, SwitchId};
 
 use crate::batch::{PerPacket, Slot};
 
@@ -119,6 +119,28 @@ pub(crate) trait AnyKey: Index<Word, Output = u64> {
     #[inline(always)]
     fn get(&self, field: Field) -> u64 {
         Site::of(field).low.read(self)
+    }
+
+    /// The whole value of a field other than `switch`, if the frame has it.
+    #[inline(always)]
+    fn value(&self, field: Field) -> Option<u128> {
+        let Site { low, high, needs } = Site::of(field);
+        let high = high.map_or(0, |high| u128::from(high.read(self)) << low.bits);
+        self.has(needs).then(|| high | u128::from(low.read(self)))
+    }
+
+    /// Those of these fields that the frame has.
+    #[inline(always)]
+    fn headers(&self, fields: &[Field], switch: SwitchId) -> Headers {
+        let mut headers = Headers::default();
+        for &field in fields {
+            if let Some(value) =
+                if field == Field::Switch { Some(switch.0.into()) } else { self.value(field) }
+            {
+                headers.insert(field, value);
+            }
+        }
+        headers
     }
 
     #[inline(always)]

@@ -1,9 +1,12 @@
 //! What became of each frame.
 
 use std::ops::AddAssign;
+use std::sync::Arc;
 
 use serde::Serialize;
 use tagline_compiler::Location;
+use tagline_compiler::state::State;
+use tagline_compiler::tables::Network;
 
 use super::ports::PortIo;
 use crate::Counters;
@@ -26,6 +29,8 @@ pub struct Status {
     pub to_controller: u64,
     /// Copies for a pipe that found the control thread's queue full.
     pub controller_full: u64,
+    /// The network that was running, and its variables and facts.
+    pub state: (Arc<Network>, State),
 }
 
 /// One port's state and totals.

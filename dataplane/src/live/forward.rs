@@ -25,7 +25,13 @@ impl Forwarder {
         frames: impl ExactSizeIterator<Item = &'a [u8]>,
         mut xdp: Option<xdp::Sender<'_>>,
     ) {
-        let tables = self.shared.tables.load();
+        let mut tables = self.shared.tables.load();
+        let shared = tables.datapath.is_stateful().then(|| Arc::clone(&self.shared));
+        let _no_reload = shared.as_ref().map(|shared| {
+            let lock = shared.reloading.read();
+            tables = shared.tables.load();
+            lock
+        });
         let (count, at) = (frames.len(), tables.ingresses[port]);
         let mut inputs = [Input { frame: &[], original_length: 0, at }; BATCH];
         for (input, frame) in inputs.iter_mut().zip(frames) {

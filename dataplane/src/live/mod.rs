@@ -199,7 +199,9 @@ impl Switch {
             counters: PortCounters::default(),
         });
         let (ports, tables) = (ports.collect(), Counters::default());
-        let mut status = Status { ports, tables, no_interface: 0, to_controller: 0, controller_full: 0 };
+        let state = self.shared.state.read(|network, state| (Arc::clone(network), state.clone()));
+        let mut status =
+            Status { ports, tables, state, no_interface: 0, to_controller: 0, controller_full: 0 };
         workers.iter().for_each(|totals| status += totals);
         status
     }

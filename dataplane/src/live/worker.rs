@@ -54,7 +54,7 @@ impl Worker {
         if let Some(xdp) = &xdp {
             (0..xdp.len()).try_for_each(|socket| watch(xdp.descriptor(socket), XDP_SOCKET))?;
         }
-        let engine = Engine::new(&shared.tables.load().datapath);
+        let engine = Engine::with_state(&shared.tables.load().datapath, shared.state.clone());
         let totals = Totals { ports: vec![PortCounters::default(); packet.len()], ..Totals::default() };
         let forwarder = Forwarder { shared, packet, totals };
         let (buffer, frames) = (ReceiveBuffer::new(), WireFrames::default());

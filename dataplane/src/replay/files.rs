@@ -27,6 +27,34 @@ pub struct Staged {
     bytes: Vec<u8>,
 }
 
+impl Staged {
+    /// Adds some of a chunk's outputs, and calls `make_room` whenever it holds too many.
+    pub fn add<E>(
+        &mut self,
+        chunk: &Chunk,
+        outputs: &Outputs,
+        mut make_room: impl FnMut(&mut Self) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for (egress, queue) in outputs.queues() {
+            for descriptor in queue {
+                let (time, frame) = (chunk.times[descriptor.input()], outputs.frame(descriptor));
+                let stamp = Stamp { time, original_length: descriptor.original_length() };
+                self.frames.push((egress, stamp, frame.len()));
+                self.bytes.extend_from_slice(frame);
+                if self.bytes.len() + size_of_val(&self.frames[..]) >= MAX_STAGED {
+                    make_room(self)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn clear(&mut self) {
+        self.frames.clear();
+        self.bytes.clear();
+    }
+}
+
 pub struct Files<'a> {
     folder: Folder,
     datapath: &'a Datapath,
@@ -51,18 +79,7 @@ impl<'a> Files<'a> {
 
     /// Takes some of a chunk's outputs.
     pub fn stage(&self, chunk: &Chunk, outputs: &Outputs, staged: &mut Staged) -> Result<(), ReplayError> {
-        for (egress, queue) in outputs.queues() {
-            for descriptor in queue {
-                let (time, frame) = (chunk.times[descriptor.input()], outputs.frame(descriptor));
-                let stamp = Stamp { time, original_length: descriptor.original_length() };
-                staged.frames.push((egress, stamp, frame.len()));
-                staged.bytes.extend_from_slice(frame);
-                if staged.bytes.len() + size_of_val(&staged.frames[..]) >= MAX_STAGED {
-                    drop(self.write_in_turn(chunk, staged)?);
-                }
-            }
-        }
-        Ok(())
+        staged.add(chunk, outputs, |staged| self.write_in_turn(chunk, staged).map(drop))
     }
 
     /// Writes the rest of a chunk's outputs, and lets the next chunk's follow.
@@ -91,8 +108,7 @@ impl<'a> Files<'a> {
         let mut state = self.state.lock();
         self.turn_passed.wait_while(&mut state, |state| state.turn != chunk.number && !state.is_abandoned);
         let written = if state.is_abandoned { Ok(()) } else { self.write(&mut state, staged) };
-        staged.frames.clear();
-        staged.bytes.clear();
+        staged.clear();
         if written.is_err() {
             state.is_abandoned = true;
             self.turn_passed.notify_all();

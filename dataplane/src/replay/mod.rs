@@ -5,14 +5,18 @@
 //! cache of the worker that is about to parse them. There is no reading thread, no index, and nothing that
 //! outlives a chunk, so each loop over a capture costs what the first did.
 //!
-//! Workers share the [`Datapath`] and nothing else, unless frames are written. Then each keeps its chunk's
-//! outputs until all earlier chunks are in the `files`, which makes those the same for any number of threads.
+//! If frames are written, each worker keeps its chunk's outputs until all earlier chunks are in the `files`, which
+//! makes those the same for any number of threads.
+//!
+//! If the tables use a state, chunks take `turns` to change it. A worker first attempts its chunk on the state as it
+//! is. In its turn it keeps that attempt, unless an earlier chunk has changed what it read, and else runs the chunk again.
 
 mod clock;
 mod feed;
 mod files;
 mod folder;
 mod merged;
+mod turns;
 mod worker;
 
 use std::io;
@@ -32,7 +36,8 @@ pub use self::merged::for_each_frame;
 use self::worker::Crew;
 pub use self::worker::Latency;
 use crate::capture::{Capture, CaptureError, Warning};
-use crate::{Counters, Datapath, DatapathError, DatapathOptions};
+use crate::datapath::remembered_ports;
+use crate::{Counters, Datapath, DatapathError, DatapathOptions, SharedState};
 
 /// How to run a replay.
 #[derive(Clone, Debug)]
@@ -50,6 +55,8 @@ pub struct Options {
     pub max_frame: usize,
     /// Setting this ends the replay early, with the results of the frames read so far.
     pub stop: Arc<AtomicBool>,
+    /// The state to start from and keep up to date; by default, an empty one.
+    pub state: Option<SharedState>,
 }
 
 impl Default for Options {
@@ -62,6 +69,7 @@ impl Default for Options {
             links: false,
             max_frame: 1 << 20,
             stop: Arc::default(),
+            state: None,
         }
     }
 }
@@ -162,7 +170,11 @@ pub fn replay(
         let (at, from) = (network.location_name(at), network.location_name(link.from));
         return Err(ReplayError::LinkEnd { at, from });
     }
-    let datapath_options = DatapathOptions { output_links: options.links, ..DatapathOptions::default() };
+    let state = options.state.clone().unwrap_or_else(|| SharedState::empty(&network));
+    state.carry_over(&network);
+    let remembered_ports = state.read(|network, state| remembered_ports(network, state));
+    let datapath_options =
+        DatapathOptions { output_links: options.links, remembered_ports, ..DatapathOptions::default() };
     let datapath = Datapath::new(network, &ports, &datapath_options)?;
 
     let mut readers = Vec::new();
@@ -183,6 +195,7 @@ pub fn replay(
         Feed::new(readers, options.repeat, files.is_some()),
         files.as_ref(),
         &options.stop,
+        state,
     );
     let worked = crew.run(options.threads, watch);
     // The frames before a damaged record are still worth having.

@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
-use std::{hint, panic, thread};
+use std::{hint, mem, panic, thread};
 
 use hdrhistogram::Histogram;
 use parking_lot::{Mutex, MutexGuard};
@@ -12,8 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::clock::Clock;
 use super::feed::{Chunk, Feed};
 use super::files::{Files, Staged};
+use super::turns::Turns;
 use super::{Progress, ReplayError};
-use crate::{BATCH, Counters, Datapath, Engine};
+use crate::{BATCH, Counters, Datapath, Engine, Input, SharedState};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// Somewhat longer than walking a chunk takes, which is far less than sleeping and waking does.
@@ -48,6 +49,8 @@ pub struct Crew<'a> {
     pub clock: Clock,
     stop: &'a AtomicBool,
     has_one_ended: AtomicBool,
+    state: SharedState,
+    turns: Turns,
 }
 
 impl<'a> Crew<'a> {
@@ -56,6 +59,7 @@ impl<'a> Crew<'a> {
         feed: Feed<'a>,
         files: Option<&'a Files<'a>>,
         stop: &'a AtomicBool,
+        state: SharedState,
     ) -> Self {
         let (has_stream, has_one_ended) = (feed.has_stream(), AtomicBool::new(false));
         Self {
@@ -66,6 +70,8 @@ impl<'a> Crew<'a> {
             clock: Clock::default(),
             stop,
             has_one_ended,
+            state,
+            turns: Turns::default(),
         }
     }
 
@@ -109,8 +115,9 @@ impl<'a> Crew<'a> {
     }
 
     fn work(&self) -> Result<(Counters, Latency), ReplayError> {
+        let engine = Engine::with_state(self.datapath, self.state.clone());
         let mut worker =
-            Worker { engine: Engine::new(self.datapath), latency: Latency::new(), staged: Staged::default() };
+            Worker { engine, latency: Latency::new(), staged: Staged::default(), attempted: Vec::new() };
         let mut chunk = Chunk::new();
         self.clock.run(|| {
             while !self.stop.load(Ordering::Relaxed) && !self.has_one_ended.load(Ordering::Relaxed) {
@@ -149,8 +156,9 @@ struct Alive<'c, 'a> {
 impl Drop for Alive<'_, '_> {
     fn drop(&mut self) {
         self.crew.has_one_ended.store(true, Ordering::Relaxed);
-        if let Some(files) = self.crew.files.filter(|_| thread::panicking()) {
-            files.abandon();
+        if thread::panicking() {
+            self.crew.turns.abandon();
+            self.crew.files.inspect(|files| files.abandon());
         }
     }
 }
@@ -159,30 +167,68 @@ struct Worker {
     engine: Engine,
     latency: Latency,
     staged: Staged,
+    /// The time and the size of each batch of an attempt.
+    attempted: Vec<(Duration, usize)>,
 }
 
 impl Worker {
     fn process(&mut self, crew: &Crew, chunk: &Chunk) -> Result<(), ReplayError> {
-        let mut written = Ok(());
-        chunk.with_inputs(|inputs| {
-            let mut began = Instant::now();
-            let mut waited = Duration::ZERO;
-            self.engine.process(crew.datapath, inputs, |outputs| {
-                let mut now = Instant::now();
-                waited += now - began;
-                self.latency.record(waited, outputs.inputs().len());
-                // A batch that multiplies greatly comes out in several parts.
-                if outputs.inputs().end.is_multiple_of(BATCH) {
-                    waited = Duration::ZERO;
-                }
-                if let Some(files) = crew.files.filter(|_| written.is_ok()) {
-                    written = crew.clock.pause(|| files.stage(chunk, outputs, &mut self.staged));
-                    now = Instant::now();
-                }
-                began = now;
-            });
-        });
-        written?;
+        chunk.with_inputs(|inputs| match crew.datapath.is_stateful() {
+            true => self.run_in_turn(crew, chunk, inputs),
+            false => self.run(crew, chunk, inputs),
+        })?;
         crew.files.map_or(Ok(()), |files| crew.clock.pause(|| files.finish_chunk(chunk, &mut self.staged)))
+    }
+
+    fn run(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> Result<(), ReplayError> {
+        let mut written = Ok(());
+        let mut began = Instant::now();
+        let mut waited = Duration::ZERO;
+        self.engine.process(crew.datapath, inputs, |outputs| {
+            let mut now = Instant::now();
+            waited += now - began;
+            self.latency.record(waited, outputs.inputs().len());
+            // A batch may come out in several parts.
+            if outputs.inputs().end.is_multiple_of(BATCH) {
+                waited = Duration::ZERO;
+            }
+            if let Some(files) = crew.files.filter(|_| written.is_ok()) {
+                written = crew.clock.pause(|| files.stage(chunk, outputs, &mut self.staged));
+                now = Instant::now();
+            }
+            began = now;
+        });
+        written
+    }
+
+    fn run_in_turn(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> Result<(), ReplayError> {
+        let is_attempted = self.attempt(crew, chunk, inputs);
+        if !crew.turns.spin(chunk.number) {
+            crew.clock.pause(|| crew.turns.sleep_until(chunk.number));
+        }
+        if is_attempted && self.engine.confirm(crew.datapath) {
+            crew.turns.pass(chunk.number);
+            self.attempted.iter().for_each(|&(time, frames)| self.latency.record(time, frames));
+            return Ok(());
+        }
+        self.staged.clear();
+        let written = self.run(crew, chunk, inputs);
+        crew.turns.pass(chunk.number);
+        written
+    }
+
+    fn attempt(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> bool {
+        self.attempted.clear();
+        let mut began = Instant::now();
+        self.engine.attempt(crew.datapath, inputs, |outputs| {
+            let now = Instant::now();
+            self.attempted.push((now - mem::replace(&mut began, now), outputs.inputs().len()));
+            if crew.files.is_none() {
+                return true;
+            }
+            let staged = crew.clock.pause(|| self.staged.add(chunk, outputs, |_| Err(())));
+            began = Instant::now();
+            staged.is_ok()
+        })
     }
 }

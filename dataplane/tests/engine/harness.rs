@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use tagline_compiler::state::{Lesson, State};
 use tagline_compiler::tables::{
-    Action, Assignment, Condition, Destination, Network, Next, Rule, Sink, Switch, Table, TableId,
+    Action, Arrival, Assignment, Condition, Destination, Network, Next, RelationId, Rule, Sink, Switch,
+    Table, TableId,
 };
 use tagline_compiler::{Field, Location, Pattern, SwitchId};
-use tagline_dataplane::{Datapath, DatapathOptions, Egress, Engine, Input};
+use tagline_dataplane::{Datapath, DatapathOptions, Egress, Engine, Input, SharedState};
 
 pub fn rule(
     conditions: impl IntoIterator<Item = (Field, Pattern)>,
@@ -89,15 +91,25 @@ pub fn run(network: &Network, sent: &[Sent], options: &DatapathOptions) -> (Rece
     (process(&mut engine, &datapath, sent), engine)
 }
 
-/// Checks every output byte, its order and every counter against [`Network::follow`].
+/// Checks every output byte, its order and every counter against [`Network::follow_in`].
 #[track_caller]
 pub fn assert_agrees(network: &Network, sent: &[Sent], case: &str) -> Received {
+    assert_agrees_in(network, State::new(network), sent, case).0
+}
+
+/// The same from a state, which must end as the reference's does.
+#[track_caller]
+pub fn assert_agrees_in(network: &Network, start: State, sent: &[Sent], case: &str) -> (Received, Engine) {
+    let (mut state, mut relevant) = (start.clone(), 0);
     let mut expected = Received::new();
     let mut hits = BTreeMap::new();
     let mut queries: BTreeMap<&str, (u64, u64)> = BTreeMap::new();
     let (mut dropped, mut looped) = (0, 0);
     for (index, (at, frame)) in sent.iter().enumerate() {
-        let journey = network.follow(*at, frame);
+        let length = (frame.len() + UNCAPTURED) as u64;
+        let journey =
+            network.follow_in(&mut state, Arrival { length, ..Arrival::new(*at, frame.clone(), 0) });
+        relevant += journey.lessons.iter().filter(|&&lesson| lesson != Lesson::Nothing).count() as u64;
         dropped += u64::from(journey.deliveries.is_empty());
         looped += u64::from(journey.looped);
         for step in journey.steps {
@@ -125,17 +137,22 @@ pub fn assert_agrees(network: &Network, sent: &[Sent], case: &str) -> Received {
         }
     }
 
-    let mut options = DatapathOptions::default();
-    let (received, engine) = run(network, sent, &options);
-    options.portable = true;
-    let portably = run(network, sent, &options);
+    let [(received, engine, datapath), portably] = [false, true].map(|portable| {
+        let mut options = DatapathOptions::default();
+        options.portable = portable;
+        let datapath = datapath(network, sent, &options);
+        let mut engine =
+            Engine::with_state(&datapath, SharedState::new(Arc::clone(datapath.network()), start.clone()));
+        (process(&mut engine, &datapath, sent), engine, datapath)
+    });
+    engine.state().read(|_, found| assert_same_state(network, found, &state, case));
     assert!(
         portably.0 == received && portably.1.counters() == engine.counters(),
         "{case}: the portable path"
     );
     for switch in &network.switches {
         for (table, id) in switch.tables.iter().zip((0..).map(TableId)) {
-            let counted = engine.rule_hits(switch.id, id).unwrap();
+            let counted = engine.rule_hits(&datapath, switch.id, id).unwrap();
             assert_eq!(counted.len(), table.rules.len());
             for (rule, &count) in counted.iter().enumerate() {
                 let wanted = hits.get(&(switch.id, id, Some(rule))).copied().unwrap_or(0);
@@ -154,10 +171,31 @@ pub fn assert_agrees(network: &Network, sent: &[Sent], case: &str) -> Received {
         assert_eq!((count.packets, count.bytes), totals(frames), "{case}");
     }
     assert_eq!((counters.packets, counters.bytes), totals(sent), "{case}");
-    assert_eq!((counters.dropped(), counters.looped), (dropped, looped), "{case}");
+    assert_eq!(
+        (counters.dropped(), counters.looped, counters.relevant),
+        (dropped, looped, relevant),
+        "{case}"
+    );
     let counted = counters.queries.iter().filter(|(_, count)| count.packets > 0);
     assert!(counted.map(|(name, count)| (&**name, (count.packets, count.bytes))).eq(queries), "{case}");
-    received
+    (received, engine)
+}
+
+#[track_caller]
+pub fn assert_same_state(network: &Network, found: &State, expected: &State, case: &str) {
+    let contents = |state: &State| {
+        let rows = |index| {
+            let mut rows = Vec::from_iter(state.facts(RelationId(index as u32)).rows());
+            rows.sort_by(|a, b| a.key.cmp(&b.key));
+            rows
+        };
+        (
+            state.variables(network),
+            state.refused(),
+            Vec::from_iter((0..network.schema.relations.len()).map(rows)),
+        )
+    };
+    assert_eq!(contents(found), contents(expected), "{case}");
 }
 
 /// How many frames there are, and the sum of their original lengths.

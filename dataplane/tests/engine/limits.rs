@@ -74,8 +74,8 @@ fn counters_survive_a_swap_and_add_up() {
     for datapath in [&old, &new, &old] {
         process(&mut engine, datapath, &sent);
     }
-    assert_eq!(engine.rule_hits(SwitchId(1), TableId(0)), Some(&[5][..]));
-    assert_eq!(engine.rule_hits(SwitchId(1), TableId(1)), None);
+    assert_eq!(engine.rule_hits(&old, SwitchId(1), TableId(0)), Some(vec![5]));
+    assert_eq!(engine.rule_hits(&old, SwitchId(1), TableId(1)), None);
     let mut counters = engine.counters();
     counters += &engine.counters();
     let sent_to = |port| counters.outputs[&Egress::Port(Location::new(1, port))].packets;

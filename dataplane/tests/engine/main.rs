@@ -7,4 +7,5 @@ mod harness;
 mod limits;
 mod random_tables;
 mod rewriting;
+mod state;
 mod tags;

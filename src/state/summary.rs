@@ -1,0 +1,40 @@
+//! What every report says of the state.
+
+use std::fmt;
+
+use indexmap::IndexMap;
+use serde::Serialize;
+use tagline_compiler::state::State;
+use tagline_compiler::tables::Network;
+
+/// The fields are the JSON keys.
+#[derive(Serialize)]
+pub struct StateSummary {
+    variables: IndexMap<String, u64>,
+    facts: usize,
+    facts_refused: u64,
+    #[serde(skip)]
+    keeps_facts: bool,
+}
+
+impl StateSummary {
+    pub fn new(network: &Network, state: &State) -> Self {
+        Self {
+            variables: state.variables(network).into_iter().collect(),
+            facts: state.fact_count(),
+            facts_refused: state.refused(),
+            keeps_facts: !network.schema.relations.is_empty(),
+        }
+    }
+}
+
+/// A line for each variable and one for the facts; nothing for a stateless policy.
+impl fmt::Display for StateSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.variables.iter().try_for_each(|(name, value)| writeln!(f, "variable {name} = {value}"))?;
+        if self.keeps_facts || self.facts_refused > 0 {
+            writeln!(f, "facts    {} held, {} refused", self.facts, self.facts_refused)?;
+        }
+        Ok(())
+    }
+}
