@@ -1,11 +1,13 @@
 //! The compiler, through its public interface.
 
 mod agreement;
+mod earlier;
 mod errors;
 mod files;
 mod frenetic;
 mod language;
 mod public_networks;
+mod shared;
 mod size;
 mod stateful_agreement;
 mod stored_tables;
@@ -14,8 +16,9 @@ mod temporal;
 mod topology;
 mod variables;
 
-use tagline_compiler::tables::{Destination, Network};
-use tagline_compiler::{Field, Location, Options, Packet, Program};
+use tagline_compiler::state::State;
+use tagline_compiler::tables::{Arrival, Destination, Network};
+use tagline_compiler::{Field, History, Location, Options, Packet, Program};
 
 /// Three switches in a line, each with a host.
 const LINE: &str = "topology {
@@ -63,8 +66,30 @@ impl Compiled {
     }
 
     fn send_frame(&self, at: Location, frame: &[u8]) -> String {
-        let mut deliveries = self.network.follow(at, frame).deliveries;
-        let mut meant = self.program.interpreter().run(at, frame).deliveries;
+        self.send_after(&mut (State::new(&self.network), History::default()), at, frame)
+    }
+
+    /// Sends packets one after another. Gives where each comes out, between `|`, and the variables afterwards.
+    fn send_all(&self, descriptions: &[&str]) -> (String, String) {
+        let mut past = (State::new(&self.network), History::default());
+        let each = descriptions.iter().map(|description| {
+            let (at, frame) =
+                self.program.sample_frame(description).unwrap_or_else(|error| panic!("{error}"));
+            self.send_after(&mut past, at, &frame)
+        });
+        let places = each.collect::<Vec<_>>().join("|");
+        let variables = past.0.variables(&self.network);
+        assert_eq!(variables, self.program.interpreter().variables(&past.1));
+        (
+            places,
+            variables.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" "),
+        )
+    }
+
+    fn send_after(&self, (state, history): &mut (State, History), at: Location, frame: &[u8]) -> String {
+        let arrival = Arrival::new(at, frame.to_vec(), 0);
+        let mut deliveries = self.network.follow_in(state, arrival.clone()).deliveries;
+        let mut meant = self.program.interpreter().run_in(history, arrival).deliveries;
         deliveries.sort();
         meant.sort();
         assert_eq!(deliveries, meant, "the tables differ from the interpreter");

@@ -5,6 +5,7 @@ mod cover;
 mod cube;
 mod lines;
 mod listing;
+mod questions;
 mod rows;
 mod shadow;
 
@@ -281,31 +282,19 @@ impl<'a, 'e> Emitter<'a, 'e> {
 
     /// The table of a resolved diagram.
     fn listed(&mut self, diagram: Node) -> Result<Table> {
-        let asked =
-            self.evaluator.diagrams.branch(diagram).filter(|branch| branch.variable.question.is_some());
-        let (question, diagram) = match asked {
-            None => (None, self.without_repeats(diagram)?),
-            Some(branch) => {
-                let mut leaves = FxHashMap::default();
-                for child in branch.successors() {
-                    leaves.insert(child, self.as_leaf(child)?);
-                }
-                (branch.variable.question, self.evaluator.diagrams.insert(branch.map(|child| leaves[&child])))
-            }
-        };
-        let mut rules = Vec::new();
+        if let Some(branch) =
+            self.evaluator.diagrams.branch(diagram).filter(|branch| branch.variable.question.is_some())
+        {
+            return self.asking(&branch);
+        }
+        let (diagram, mut rules) = (self.without_repeats(diagram)?, Vec::new());
         self.list(diagram, Some(Node::NO), (&[], None), &mut rules)?;
-        Ok(Table { rules, question })
+        Ok(Table::new(rules))
     }
 
     /// Gives a table of its own to each question, and then to each large part that would be listed again and again.
-    fn without_repeats(&mut self, mut diagram: Node) -> Result<Node> {
-        if !self.evaluator.terms.symbols.is_empty() {
-            let diagrams = &self.evaluator.diagrams;
-            let asks = |&node: &Node| diagrams.top(node).is_some_and(|variable| variable.question.is_some());
-            diagram =
-                self.with_tables(diagram, &diagrams.nodes(diagram).into_iter().filter(asks).collect())?;
-        }
+    fn without_repeats(&mut self, diagram: Node) -> Result<Node> {
+        let diagram = self.without_questions(diagram)?;
         let repeated = self.bench.lister.repeated_parts(diagram, self.evaluator);
         self.with_tables(diagram, &repeated)
     }
@@ -315,13 +304,25 @@ impl<'a, 'e> Emitter<'a, 'e> {
         if parts.is_empty() {
             return Ok(diagram);
         }
+        self.replacing(
+            diagram,
+            |this, node, rebuilt| if parts.contains(&node) { this.as_leaf(rebuilt) } else { Ok(rebuilt) },
+        )
+    }
+
+    /// Rebuilds a diagram from its leaves up. `replace` gets each node, as it was and as it has become.
+    fn replacing(
+        &mut self,
+        diagram: Node,
+        mut replace: impl FnMut(&mut Self, Node, Node) -> Result<Node>,
+    ) -> Result<Node> {
         let mut replaced = FxHashMap::default();
         for node in self.evaluator.diagrams.nodes(diagram).into_iter().rev() {
             let mut rebuilt = node;
             if let Some(branch) = self.evaluator.diagrams.branch(node) {
                 rebuilt = self.evaluator.diagrams.insert(branch.map(|child| replaced[&child]));
             }
-            replaced.insert(node, if parts.contains(&node) { self.as_leaf(rebuilt)? } else { rebuilt });
+            replaced.insert(node, replace(self, node, rebuilt)?);
         }
         Ok(replaced[&diagram])
     }
