@@ -1,5 +1,6 @@
 //! The `tagline` command line: a file per subcommand, with wiring only.
 
+mod check;
 mod compile;
 #[cfg(target_os = "linux")]
 mod control;
@@ -42,6 +43,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Prove a file's checks, or show the packets that break them
+    Check(check::Args),
     /// Print a policy's tables
     Compile(compile::Args),
     #[cfg(target_os = "linux")]
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
     let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
+        Command::Check(args) => return check::run(args).unwrap_or_else(fail),
         Command::Compile(args) => compile::run(args),
         #[cfg(target_os = "linux")]
         Command::Control(args) => control::run(args),

@@ -65,7 +65,20 @@ impl PolicyArgs {
         options
     }
 
-    /// The same, for tables that will be lowered to OpenFlow.
+    /// The arguments that give another command the same policy, with the same meaning.
+    pub fn as_arguments(&self) -> Vec<String> {
+        let path = self.path.display().to_string();
+        let mut words = vec![if path.starts_with('-') { format!("./{path}") } else { path }];
+        if let Some(PortList(ports)) = &self.ports {
+            words.extend([
+                "--ports".to_owned(),
+                Vec::from_iter(ports.iter().map(|port| port.to_string())).join(","),
+            ]);
+        }
+        words
+    }
+
+    /// The options for tables that will be lowered to OpenFlow.
     pub fn openflow_options(&self, switches: &[SwitchId], live_ports: &[Location]) -> Options {
         let mut options = self.options(switches, live_ports);
         tagline_ctrl::lower::prepare(&mut options);

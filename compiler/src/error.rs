@@ -71,6 +71,11 @@ impl Problem {
         Self(Box::new(Details { kind, message: message.into(), span: None, related: Vec::new(), help: None }))
     }
 
+    pub fn wrong_count(name: &str, wanted: usize, given: usize, span: Span) -> Self {
+        let noun = if wanted == 1 { "argument" } else { "arguments" };
+        Self::new(ErrorKind::Type, format!("`{name}` takes {wanted} {noun}, but is given {given}")).at(span)
+    }
+
     /// Says where the problem is, unless that is known already.
     pub fn at(mut self, span: impl Into<Option<Span>>) -> Self {
         self.0.span = self.0.span.or(span.into());

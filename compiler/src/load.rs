@@ -9,7 +9,7 @@ use crate::Limits;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::options::{Limit, descend};
 use crate::source::{SourceFile, Sources, Span};
-use crate::syntax::ast::{Ast, Declaration, Definition, ExprId, TopologyItem, TopologySource};
+use crate::syntax::ast::{Ast, Check, Declaration, Definition, ExprId, TopologyItem, TopologySource};
 use crate::syntax::parse_file;
 use crate::topology::{GraphLink, Topology};
 
@@ -20,6 +20,7 @@ pub(crate) struct Module {
     pub definitions: Vec<Definition>,
     pub topology: Option<Placed<DeclaredTopology>>,
     pub policy: Option<Placed<ExprId>>,
+    pub checks: Vec<Placed<Check>>,
 }
 
 /// A declaration, and how many definitions come before it.
@@ -66,6 +67,9 @@ impl Loader<'_> {
             match declaration {
                 Declaration::Import { path, span } => self.import(&beside(&path), span, depth + 1)?,
                 Declaration::Let(definition) => self.module.definitions.push(definition),
+                Declaration::Check(item) => {
+                    self.module.checks.push(Placed { span: item.span, item, visible })
+                }
                 Declaration::Policy(item) => {
                     let span = self.module.ast[item].span;
                     declare_once(&mut self.module.policy, Placed { item, visible, span }, "policy")?;

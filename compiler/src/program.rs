@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::check::{Budget, Context, Outcome};
 use crate::elaborate::{self, Core};
 use crate::error::{ErrorKind, Problem};
 use crate::load::{self, Module};
@@ -15,6 +16,8 @@ use crate::{Error, Field, Interpreter, Location, Options, Warning, compile, lint
 pub struct Program {
     sources: Sources,
     core: Core,
+    /// The same with its checks, if it has any.
+    checked: Option<Core>,
     options: Options,
 }
 
@@ -44,15 +47,34 @@ impl Program {
         let core = load::load(file, path, &mut sources, &options.limits)
             .and_then(|module| elaborate::elaborate(&module, &sources, options));
         match core {
-            Ok(core) => Ok(Self { sources, core, options: options.clone() }),
+            Ok((core, checked)) => Ok(Self { sources, core, checked, options: options.clone() }),
             Err(problem) => Err(problem.into_error(&sources)),
         }
     }
 
     /// Makes the tables of every switch. The same source and options always give the same tables.
     pub fn compile(&self) -> Result<Network, Error> {
+        if self.core.lacks_policy {
+            return Err(elaborate::no_policy(&self.sources).into_error(&self.sources));
+        }
         compile::compile(&self.core, &self.options, self.sources.names())
             .map_err(|problem| problem.into_error(&self.sources))
+    }
+
+    /// Decides the program's checks and questions in order, each as it is asked for.
+    pub fn check<'a>(&'a self, budget: &'a Budget<'_>) -> impl Iterator<Item = Outcome> + 'a {
+        let context = self.context(budget);
+        context.core.checks.iter().map(move |check| context.run(check))
+    }
+
+    /// Decides whether every packet has the same fate under this program as under `old`.
+    pub fn same_as(&self, old: &Self, budget: &Budget<'_>) -> Outcome {
+        self.context(budget).same_as(old.context(budget))
+    }
+
+    pub(crate) fn context<'a>(&'a self, budget: &'a Budget<'_>) -> Context<'a> {
+        let core = self.checked.as_ref().unwrap_or(&self.core);
+        Context { core, options: &self.options, sources: &self.sources, budget }
     }
 
     /// The likely mistakes in this program, which compiled to `network`.
@@ -66,6 +88,7 @@ impl Program {
         let mut program = self.clone();
         (program.options.switches, program.options.live_ports) = (switches.to_vec(), live_ports.to_vec());
         program.core.topology.invite(switches);
+        program.checked.iter_mut().for_each(|core| core.topology.invite(switches));
         program
     }
 
@@ -82,6 +105,11 @@ impl Program {
     /// The text of a line that one of this program's rules names, without the white space around it.
     pub fn source_text(&self, line: SourceLine) -> Option<&str> {
         self.sources.has(line).then(|| self.sources.text(self.sources.span_of(line)))
+    }
+
+    /// The name of the file that a line is in.
+    pub fn source_name(&self, line: SourceLine) -> Option<&str> {
+        self.sources.has(line).then(|| self.sources.file(line.file).name.as_str())
     }
 
     /// A frame that fits a description such as `port = 1, ip4Dst = 10.0.0.2`, and where it arrives.

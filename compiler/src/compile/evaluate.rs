@@ -324,6 +324,7 @@ impl<'a> Evaluator<'a> {
                 let labels = self.leaves.label_set(label.into_iter().collect());
                 self.single(Effect::exit(Exit::Cross(port, labels)), None)
             }
+            Term::Network(_) | Term::Ends(_) => unreachable!("a policy that holds these is refused"),
             Term::Leave(inner) | Term::Slice(inner) => self.policy(inner, context),
             Term::Link(..) | Term::Flood(_) | Term::Route(..) | Term::Recall(..) | Term::AssignFrom(..) => {
                 unreachable!("the earlier stages remove these")

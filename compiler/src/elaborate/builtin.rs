@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use super::Elaborator;
-use super::names::wrong_count;
 use super::value::{Scalar, Value};
 use crate::amount::{Amount, Operator};
 use crate::error::{ErrorKind, Problem, Result};
@@ -15,8 +14,9 @@ use crate::term::{LocalId, LocalSource, Pred, PredId, Row, Term, TermId};
 pub(super) const CONSTANTS: [&str; 12] =
     ["length", "true", "false", "id", "drop", "dup", "flood", "route", "start", "inslice", "none", "max"];
 
-pub(super) const FUNCTIONS: [&str; 12] = [
-    "query", "pipe", "at", "last", "weaklast", "ever", "always", "since", "backto", "slice", "min", "default",
+pub(super) const FUNCTIONS: [&str; 14] = [
+    "query", "pipe", "at", "last", "weaklast", "ever", "always", "since", "backto", "slice", "min",
+    "default", "network", "ends",
 ];
 
 const IN_ANY_SLICE: Pred = Pred::Local(LocalId::SLICE, 0, u128::MAX);
@@ -56,6 +56,11 @@ impl Elaborator<'_> {
                     .ok_or_else(|| value.mismatch("a `packet var`", self.span(weight)))?;
                 return Ok(Some(self.placed(Term::Route(Some(counter), self.line(span)), span)));
             }
+            ("network" | "ends", &[inner]) => {
+                let inner = self.policy(inner)?;
+                let term = if name == "network" { Term::Network(inner) } else { Term::Ends(inner) };
+                return Ok(Some(self.placed(term, span)));
+            }
             ("inslice", &[name]) => {
                 let number = self.slice_number(name)?;
                 self.terms.pred(Pred::Local(LocalId::SLICE, number, number))
@@ -75,12 +80,12 @@ impl Elaborator<'_> {
                     self.terms.pred(Pred::Or(either.into()))
                 }
             }
-            ("slice", _) => return Err(wrong_count(name, 4, arguments.len(), span)),
+            ("slice", _) => return Err(Problem::wrong_count(name, 4, arguments.len(), span)),
             ("since" | "backto" | "min" | "max" | "default", _) => {
-                return Err(wrong_count(name, 2, arguments.len(), span));
+                return Err(Problem::wrong_count(name, 2, arguments.len(), span));
             }
             _ if matches!(name, "inslice" | "route") || FUNCTIONS.contains(&name) => {
-                return Err(wrong_count(name, 1, arguments.len(), span));
+                return Err(Problem::wrong_count(name, 1, arguments.len(), span));
             }
             _ => return Ok(None),
         };

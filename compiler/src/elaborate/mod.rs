@@ -4,6 +4,7 @@
 //! interpreter runs what was written.
 
 mod builtin;
+mod checks;
 mod counters;
 mod earlier;
 mod expression;
@@ -23,6 +24,7 @@ use crate::tables::{Past, Sink, SourceLine, Variable};
 use crate::term::{Interner, Line, LocalId, PastId, Pred, PredId, Term, TermId, Terms};
 use crate::topology::Topology;
 use crate::{Field, Limits, Options};
+pub(crate) use checks::{Check, CheckKind, Measure, Property, Relation};
 use names::Scope;
 use value::{Scalar, Value};
 
@@ -37,6 +39,10 @@ pub(crate) struct Core {
     pub sinks: Vec<Sink>,
     pub variables: Vec<Variable>,
     pub provenance: Provenance,
+    /// The checks, in order. The core that is compiled has none, nor their terms and sinks.
+    pub checks: Vec<Check>,
+    /// Whether the program has no policy, so that `policy` only stands in for one.
+    pub lacks_policy: bool,
     /// The `let`s that stand for single values, oldest first.
     constants: Vec<(Span, Scalar)>,
 }
@@ -58,7 +64,14 @@ pub(crate) struct Provenance {
     pub writes: Vec<Span>,
 }
 
-pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -> Result<Core> {
+/// The program to compile and, if it has checks, the same program with them.
+///
+/// The two are kept apart so that no check can change the tables. The ids of the first are valid in the second.
+pub(crate) fn elaborate(
+    module: &Module,
+    sources: &Sources,
+    options: &Options,
+) -> Result<(Core, Option<Core>)> {
     let mut elaborator = Elaborator::new(module, sources, options);
     // Hosts and switches are visible everywhere, also in an import that comes before the topology.
     if let Some(topology) = &module.topology {
@@ -68,29 +81,37 @@ pub(crate) fn elaborate(module: &Module, sources: &Sources, options: &Options) -
     for index in 0..module.definitions.len() {
         elaborator.check_definition(index)?;
     }
-    let Some(policy) = &module.policy else {
-        let problem = Problem::new(ErrorKind::Syntax, format!("{} has no policy", sources.file(0).name));
-        return Err(problem.help("write `policy` and then the policy; `policy drop` forwards nothing"));
+    let policy = match &module.policy {
+        Some(policy) => {
+            elaborator.scope.visible = policy.visible;
+            let term = elaborator.policy(policy.item)?;
+            elaborator.number_writes(term, elaborator.span(policy.item))?
+        }
+        None if module.checks.is_empty() => return Err(no_policy(sources)),
+        None => TermId::DROP,
     };
-    elaborator.scope.visible = policy.visible;
-    let span = elaborator.span(policy.item);
-    let policy = elaborator.policy(policy.item)?;
-    let policy = elaborator.number_writes(policy, span)?;
-    let constants = elaborator.scope.scalar_constants(module);
-    let Elaborator { mut terms, topology, sinks, variables, provenance, .. } = elaborator;
-    let everything = terms.union(topology.blocks.values().map(|&(block, _)| block).chain([policy]));
+    let blocks = elaborator.topology.blocks.values().map(|&(block, _)| block);
+    let everything = elaborator.terms.union(blocks.chain([policy]));
     let mut core = Core {
-        terms,
+        terms: std::mem::replace(&mut elaborator.terms, Terms::new(0)),
         policy,
         everything,
-        topology,
-        sinks: sinks.into_iter().collect(),
-        variables: variables.into_iter().map(|(variable, _)| variable).collect(),
-        provenance,
-        constants,
+        topology: std::mem::take(&mut elaborator.topology),
+        sinks: elaborator.sinks.iter().cloned().collect(),
+        variables: elaborator.variables.iter().map(|(variable, _)| variable.clone()).collect(),
+        provenance: std::mem::take(&mut elaborator.provenance),
+        checks: Vec::new(),
+        lacks_policy: module.policy.is_none(),
+        constants: elaborator.scope.scalar_constants(module),
     };
     core.complete_topology(module.topology.is_some(), options)?;
-    Ok(core)
+    let checked = (!module.checks.is_empty()).then(|| elaborator.add_checks(core.clone())).transpose()?;
+    Ok((core, checked))
+}
+
+pub(crate) fn no_policy(sources: &Sources) -> Problem {
+    let problem = Problem::new(ErrorKind::Syntax, format!("{} has no policy", sources.file(0).name));
+    problem.help("write `policy` and then the policy; `policy drop` forwards nothing")
 }
 
 /// The field values that a list of tests, such as `at(h1), ip4Dst = h2`, asks for. It may use the names in `core`.

@@ -96,7 +96,7 @@ impl<'a> Elaborator<'a> {
         if let Some(index) = self.scope.definition(name) {
             return match &self.module.definitions[index].parameters {
                 None => self.constant(index),
-                Some(parameters) => Err(wrong_count(name, parameters.len(), 0, span)),
+                Some(parameters) => Err(Problem::wrong_count(name, parameters.len(), 0, span)),
             };
         }
         match self.topology.names.get(name) {
@@ -135,7 +135,7 @@ impl<'a> Elaborator<'a> {
             return Err(mistyped(span, format!("`{name}` takes no arguments")));
         };
         if parameters.len() != arguments.len() {
-            return Err(wrong_count(name, parameters.len(), arguments.len(), span));
+            return Err(Problem::wrong_count(name, parameters.len(), arguments.len(), span));
         }
         let mut bindings = Vec::with_capacity(arguments.len());
         for (&parameter, &argument) in parameters.iter().zip(arguments) {
@@ -193,9 +193,4 @@ impl<'a> Elaborator<'a> {
         problem
             .suggest(name, bound.chain(defined).chain(declared).chain(builtin.map(|name| -> &str { name })))
     }
-}
-
-pub(super) fn wrong_count(name: &str, wanted: usize, given: usize, span: Span) -> Problem {
-    let noun = if wanted == 1 { "argument" } else { "arguments" };
-    mistyped(span, format!("`{name}` takes {wanted} {noun}, but is given {given}"))
 }

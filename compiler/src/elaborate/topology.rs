@@ -138,6 +138,12 @@ impl Core {
                 Term::Assign(field, ..) if !field.is_assignable() => {
                     return Err(refused(ErrorKind::Type, format!("a switch cannot assign `{field}`")));
                 }
+                Term::Network(_) | Term::Ends(_) => {
+                    return Err(refused(
+                        ErrorKind::Type,
+                        "only a check can use this; a switch cannot run it".into(),
+                    ));
+                }
                 Term::Route(..) if self.topology.hosts.is_empty() => {
                     return Err(refused(ErrorKind::Topology, "`route` needs a topology with hosts".into()));
                 }

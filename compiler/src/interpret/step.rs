@@ -198,6 +198,7 @@ impl Step<'_> {
                 copies.retain(|copy, _| port_for(&copy.headers).is_some());
                 self.assign(copies, Field::Port, |scene| port_for(scene.headers))
             }
+            Term::Network(_) | Term::Ends(_) => unreachable!("a policy that holds these is refused"),
             Term::Fetch(..)
             | Term::Close(..)
             | Term::After(..)

@@ -120,6 +120,32 @@ pub(crate) enum Declaration {
     Topology { source: TopologySource, span: Span },
     Let(Definition),
     Policy(ExprId),
+    Check(Check),
+}
+
+/// A `check`, or a question such as `minimum`.
+#[derive(Debug)]
+pub(crate) struct Check {
+    pub form: CheckForm,
+    pub is_negated: bool,
+    /// As many as the form takes. A question has its variable, then `from` and `to`.
+    pub arguments: Vec<ExprId>,
+    pub span: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum CheckForm {
+    Equal,
+    Subset,
+    Empty,
+    Isolated,
+    Reach,
+    Waypoint,
+    Delivers,
+    Loopfree,
+    Minimum,
+    Maximum,
+    Maxflow,
 }
 
 #[derive(Debug)]

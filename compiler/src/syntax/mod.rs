@@ -1,6 +1,7 @@
 //! From the text of a `.kat` file to its syntax tree.
 
 pub(crate) mod ast;
+mod check;
 mod earlier;
 mod expression;
 mod lexer;

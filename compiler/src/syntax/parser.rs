@@ -1,6 +1,6 @@
 //! The parser's state and its declarations. It descends recursively, with one token of look-ahead.
 
-use super::ast::{Ast, Declaration, Definition, DefinitionKind, ExprId, ExprKind};
+use super::ast::{Ast, CheckForm, Declaration, Definition, DefinitionKind, ExprId, ExprKind};
 use super::lexer::{Lexer, Token, TokenKind, unquote};
 use crate::Limits;
 use crate::error::{ErrorKind, Problem, Result};
@@ -12,7 +12,10 @@ use crate::tables::Scope;
 pub(super) const RESERVED: [&str; 14] =
     ["if", "then", "else", "while", "do", "begin", "end", "for", "in", "let", "not", "and", "or", "filter"];
 
-const DECLARATIONS: [&str; 7] = ["import", "topology", "let", "packet", "switch", "network", "policy"];
+const DECLARATIONS: [&str; 11] = [
+    "import", "topology", "let", "packet", "switch", "network", "policy", "check", "minimum", "maximum",
+    "maxflow",
+];
 
 pub(crate) fn parse_file(file: &SourceFile, ast: &mut Ast, limits: &Limits) -> Result<Vec<Declaration>> {
     let mut parser = Parser::new(file, ast, limits)?;
@@ -83,6 +86,11 @@ impl<'a> Parser<'a> {
         } else {
             problem
         }
+    }
+
+    /// From `start` to the last token taken.
+    pub fn span_from(&self, start: Span) -> Span {
+        start.to(self.previous)
     }
 
     /// Adds an expression that runs from `start` to the last token taken.
@@ -160,7 +168,10 @@ impl<'a> Parser<'a> {
                 self.expect("=")?;
                 Ok(Declaration::Let(Definition { name, parameters: None, kind, body: self.value()? }))
             }
-            "check" => Err(Problem::new(ErrorKind::Syntax, "this release has no `check`").at(start)),
+            "check" => self.check().map(Declaration::Check),
+            "minimum" => self.question(CheckForm::Minimum).map(Declaration::Check),
+            "maximum" => self.question(CheckForm::Maximum).map(Declaration::Check),
+            "maxflow" => self.question(CheckForm::Maxflow).map(Declaration::Check),
             "policy" => {
                 self.advance()?;
                 self.expression().map(Declaration::Policy)
@@ -170,13 +181,14 @@ impl<'a> Parser<'a> {
     }
 
     fn bare_policy(&mut self, previous: Option<&Declaration>, next: Token<'_>) -> Result<Declaration> {
-        if matches!(previous, Some(Declaration::Policy(_) | Declaration::Let(_))) {
+        if matches!(previous, Some(Declaration::Policy(_) | Declaration::Let(_) | Declaration::Check(_))) {
             let words = [&DECLARATIONS[..], &["and", "or"]].concat();
             let problem = self.expected("`;`, `+` or a declaration", &[]);
             let problem = match previous {
                 Some(Declaration::Let(_)) => {
                     problem.help("after a `let`, the policy starts with the word `policy`")
                 }
+                Some(Declaration::Check(_)) => self.expected("a declaration", &[]),
                 _ => problem,
             };
             return Err(problem.suggest(self.token.text, words));

@@ -206,6 +206,9 @@ impl Terms {
             Term::Flood(_) => Facts { may_fork: true, ..Facts::ROUTES },
             Term::Route(..) => Facts::ROUTES,
             Term::Slice(inner) => self.facts(*inner),
+            Term::Network(inner) | Term::Ends(inner) => {
+                Facts { may_fork: true, ..self.facts(*inner).or(Facts::ROUTES).or(Facts::STATEFUL) }
+            }
             Term::RouteAt(_, hosts, ..) => {
                 Facts { ways: *hosts, tested: 1 << Field::Ip4Dst as u32, ..Facts::assigning(Field::Port) }
             }

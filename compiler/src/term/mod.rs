@@ -196,6 +196,12 @@ pub(crate) enum Term {
     /// Assigns the first field from the second, of an earlier packet.
     AssignFrom(Field, PastId, Field, Line),
 
+    // Only checks hold these two.
+    /// The topology, run under this policy.
+    Network(TermId),
+    /// The term, with only its first and last packet.
+    Ends(TermId),
+
     // The compiler makes the rest.
     /// Assigns a field the value of a symbol, which has one.
     Fetch(Field, ValueId, Line),
@@ -223,6 +229,8 @@ impl Term {
             Self::First(rows) => rows.iter().for_each(|row| visit(row.body)),
             Self::Star(inner)
             | Self::Slice(inner)
+            | Self::Network(inner)
+            | Self::Ends(inner)
             | Self::Jump(inner)
             | Self::Leave(inner)
             | Self::Recall(.., inner)
@@ -251,6 +259,8 @@ impl Term {
             ),
             Self::Star(inner) => Self::Star(map(inner)?),
             Self::Slice(inner) => Self::Slice(map(inner)?),
+            Self::Network(inner) => Self::Network(map(inner)?),
+            Self::Ends(inner) => Self::Ends(map(inner)?),
             Self::Jump(inner) => Self::Jump(map(inner)?),
             Self::Leave(inner) => Self::Leave(map(inner)?),
             Self::Recall(past, condition, inner) => Self::Recall(past, condition, map(inner)?),

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use super::LinkType;
 use super::pcap::{FILE_HEADER, MICROSECOND_MAGIC, NANOSECOND_MAGIC, RECORD_HEADER};
-use super::record::{NANOSECONDS_PER_SECOND, Order, Stamp};
+use super::record::{NANOSECONDS_PER_SECOND, Order, Stamp, Time};
 
 const VERSION_2_4: u32 = 0x0004_0002;
 /// The most that libpcap takes. The header gives more only if a frame is longer.
@@ -101,7 +101,17 @@ impl Writer {
     }
 }
 
-/// Whether a [`Writer`] made this file, under the name that it has now.
+/// Writes whole frames, each at its second, to a file that must not exist.
+pub fn write_frames(path: &Path, frames: &[(u32, &[u8])]) -> io::Result<()> {
+    let mut writer = Writer::create(path.to_owned())?;
+    for &(second, frame) in frames {
+        let time = Time(u64::from(second) * NANOSECONDS_PER_SECOND);
+        writer.push(Stamp { time, original_length: frame.len() as u32 }, frame);
+    }
+    writer.flush()
+}
+
+/// Whether this crate wrote the file, under the name that it has now.
 pub fn is_unrenamed_output(path: &Path) -> bool {
     let mut header = [0; FILE_HEADER];
     File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok()
