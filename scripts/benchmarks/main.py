@@ -15,6 +15,7 @@ from pathlib import Path
 
 from networks import network_names
 from openflow import RULES
+from stateful import CASES
 from suites import SUITES, Bench, Round
 from tools import ROOT, SHARED, BenchError, Tagline, classbench_sets
 
@@ -74,6 +75,8 @@ def workloads_of(suite: str, chosen: list[str]) -> list[str]:
         return [name for name in chosen if name not in BUILT_IN]
     if suite == "networks":
         return list(network_names())
+    if suite == "state":
+        return list(CASES)
     return [f"{RULES} rules"] if suite == "install" else chosen
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from networks import network_policy
 from openflow import install_seconds
+from stateful import CASES, Rig
 from tools import Tagline, Workload, dpdk_acl_mpps, ovs_dpdk_mpps
 
 MANY_FLOWS = 100_000
@@ -75,11 +76,17 @@ def install(bench: Bench, _name: str) -> Round:
     return {"Tagline": ours, "ovs-ofctl": theirs, "ratio": ours / theirs}
 
 
+def state(bench: Bench, name: str) -> Round:
+    """Stateful policies in replay. The baseline is `l2`, or for a quota the same policy without it"""
+    return CASES[name](Rig(bench.tagline, bench.seconds, bench.scratch, bench.workload))
+
+
 SUITES: dict[str, Callable[[Bench, str], Round]] = {
     "rate": rate,
     "acl": acl,
     "compile": compiling,
     "install": install,
     "networks": networks,
+    "state": state,
     "threads": threads,
 }

@@ -31,6 +31,7 @@ mod frames;
 mod interfaces;
 mod lan;
 mod networks;
+mod state;
 mod tcp;
 #[cfg(feature = "afxdp")]
 mod xdp;

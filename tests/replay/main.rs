@@ -5,4 +5,5 @@ mod outputs;
 mod public_captures;
 mod results;
 mod sandbox;
+mod state;
 mod workloads;

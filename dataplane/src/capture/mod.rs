@@ -10,6 +10,7 @@
 //! more it needs (a [`Step`](record::Step)). Nothing is indexed, so memory does not grow with the capture.
 
 mod error;
+mod interleave;
 mod link;
 mod map;
 mod pcap;
@@ -30,6 +31,7 @@ use std::sync::atomic::AtomicBool;
 
 pub use error::{CaptureError, Flaw, Warning};
 use flate2::read::MultiGzDecoder;
+pub(crate) use interleave::{MAX_CURSORS, interleave};
 pub use link::LinkType;
 use memmap2::Mmap;
 pub(crate) use reader::{Reader, Taken};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::iter;
 
+use super::interleave::{Cursor, Walked};
 use super::pcap::{self, Pcap};
 use super::pcapng::{self, Pcapng};
 use super::record::{Order, Record, Stamp, Step, Time};
@@ -11,7 +12,7 @@ use super::{CaptureError, Flaw, LinkType, Warning};
 use crate::cpu::prefetch;
 
 /// Each record's place depends on the one before, so the processor cannot overlap those cache misses unaided.
-const READ_AHEAD: usize = 4096;
+pub(super) const READ_AHEAD: usize = 4096;
 const COMPRESSORS: [(&[u8], &str); 4] =
     [(b"\x28\xb5\x2f\xfd", "zstd"), (b"\xfd7zX", "xz"), (b"BZh", "bzip2"), (b"\x04\x22\x4d\x18", "lz4")];
 
@@ -35,6 +36,17 @@ impl Format {
             let compressor = COMPRESSORS.iter().find(|(magic, _)| bytes.starts_with(magic));
             compressor.map_or(Flaw::NotACapture, |(_, name)| Flaw::Compressed(name))
         })
+    }
+
+    /// The record at the start of `bytes`, if it is whole and of the usual kind, with an Ethernet frame.
+    #[inline(always)]
+    pub(super) fn ordinary_packet(&self, bytes: &[u8]) -> Option<Record> {
+        match self {
+            Self::Pcap(pcap) if !pcap.is_ordinary() => None,
+            Self::Pcap(pcap) if pcap.order == Order::Little => pcap.ordinary_packet(Order::Little, bytes),
+            Self::Pcap(pcap) => pcap.ordinary_packet(Order::Big, bytes),
+            Self::Pcapng(pcapng) => pcapng.ordinary_packet(pcapng.order, bytes),
+        }
     }
 
     fn file_header_length(&self) -> usize {
@@ -134,6 +146,21 @@ impl<'a> Reader<'a> {
                 Order::Big => run.walk(|bytes| pcapng.ordinary_packet(Order::Big, bytes), out),
             },
         }
+    }
+
+    /// A cursor at the next frame, if that is an ordinary one in a mapped file.
+    pub fn cursor(&self) -> Option<Cursor<'_, 'a>> {
+        let Window::Mapped { rest, .. } = self.window else { return None };
+        Cursor::new(&self.format, rest, self.previous)
+    }
+
+    /// Moves on to where its cursor has come.
+    pub fn catch_up(&mut self, walked: Walked<'a>) -> Result<(), CaptureError> {
+        if let Window::Mapped { rest, .. } = &mut self.window {
+            (*rest, self.previous) = (walked.rest, walked.previous);
+            self.packets += walked.frames;
+        }
+        self.advance()
     }
 
     /// Starts a mapped capture again. A stream stays at its end.

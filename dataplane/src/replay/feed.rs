@@ -5,14 +5,19 @@ use std::collections::BinaryHeap;
 use std::time::Instant;
 use std::{iter, mem};
 
+use smallvec::SmallVec;
+
 use super::Repeat;
-use crate::capture::{CaptureError, Reader, Stamp, Taken, Time, Warning};
+use crate::capture::{CaptureError, MAX_CURSORS, Reader, Stamp, Taken, Time, Warning, interleave};
 use crate::{Ingress, Input};
 
 /// Enough frames to make taking the feed's lock rare, and few enough that their headers are still in the
 /// worker's cache when it processes them.
 const CHUNK_FRAMES: usize = 1024;
 const CHUNK_COPIED_BYTES: usize = 256 << 10;
+
+/// Two runs of frames in a row that are shorter than this suggest that the captures take turns closely.
+const SHORT_RUN: usize = 8;
 
 /// Consecutive frames of the merged captures. A worker reuses one.
 pub struct Chunk<'a> {
@@ -134,6 +139,7 @@ impl<'a> Feed<'a> {
             Repeat::For(duration) if self.started.elapsed() < duration => u64::MAX,
             Repeat::For(_) => 0,
         };
+        let (mut short_runs, mut can_interleave) = (0, true);
         while chunk.has_room()
             && let Some(Reverse((_, index))) = self.waiting.pop()
         {
@@ -143,12 +149,16 @@ impl<'a> Feed<'a> {
                 // This reader came first although it loses ties, so `time` is not 0.
                 Some(&Reverse((time, _))) => Time(time.0 - 1),
             };
-            let (reader, at) = &mut self.readers[index];
+            let ((reader, at), before) = (&mut self.readers[index], chunk.length);
             match self.is_timed {
                 true => reader.take(latest, &mut Arriving::<true> { chunk, at: *at })?,
                 false => reader.take(latest, &mut Arriving::<false> { chunk, at: *at })?,
             }
             self.enqueue(index);
+            short_runs = if chunk.length - before < SHORT_RUN { short_runs + 1 } else { 0 };
+            if can_interleave && short_runs >= 2 && (2..=MAX_CURSORS).contains(&self.waiting.len()) {
+                can_interleave = self.interleave(chunk)?;
+            }
             if self.waiting.is_empty() {
                 self.loops += 1;
                 if self.loops < last_loop {
@@ -157,6 +167,30 @@ impl<'a> Feed<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Merges frames one by one for as long as they are ordinary, and says whether they were to begin with.
+    fn interleave(&mut self, chunk: &mut Chunk<'a>) -> Result<bool, CaptureError> {
+        let mut waiting: SmallVec<[usize; MAX_CURSORS]> = self.waiting.iter().map(|next| next.0.1).collect();
+        waiting.sort_unstable();
+        let cursors: Option<SmallVec<[_; MAX_CURSORS]>> =
+            waiting.iter().map(|&index| self.readers[index].0.cursor()).collect();
+        let Some(mut cursors) = cursors.filter(|_| chunk.has_room()) else { return Ok(false) };
+        let mut ports = [Ingress::default(); MAX_CURSORS];
+        ports.iter_mut().zip(&waiting).for_each(|(at, &index)| *at = self.readers[index].1);
+        let Chunk { inputs, times, length, .. } = chunk;
+        interleave(&mut cursors, CHUNK_FRAMES - *length, |cursor, Stamp { time, original_length }, frame| {
+            inputs[*length] = Input { frame, original_length, at: ports[cursor % MAX_CURSORS] };
+            times[*length] = time;
+            *length += 1;
+        });
+        let walked: SmallVec<[_; MAX_CURSORS]> = cursors.into_iter().map(|cursor| cursor.walked).collect();
+        self.waiting.clear();
+        for (index, walked) in waiting.into_iter().zip(walked) {
+            self.readers[index].0.catch_up(walked)?;
+            self.enqueue(index);
+        }
+        Ok(true)
     }
 
     fn rewind(&mut self) -> Result<(), CaptureError> {

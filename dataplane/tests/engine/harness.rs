@@ -55,6 +55,11 @@ pub type Received = BTreeMap<Egress, Vec<(usize, Vec<u8>)>>;
 /// Every input claims this many bytes more than it has, as in a capture with a short snap length.
 pub const UNCAPTURED: usize = 100;
 
+/// What the reference is given for such an input.
+pub fn arrival(at: Location, frame: &[u8]) -> Arrival {
+    Arrival { length: (frame.len() + UNCAPTURED) as u64, ..Arrival::new(at, frame.to_vec(), 0) }
+}
+
 pub fn datapath(network: &Network, sent: &[Sent], options: &DatapathOptions) -> Datapath {
     let ports: Vec<Location> = sent.iter().map(|(at, _)| *at).collect();
     Datapath::new(Arc::new(network.clone()), &ports, options).unwrap()
@@ -106,9 +111,7 @@ pub fn assert_agrees_in(network: &Network, start: State, sent: &[Sent], case: &s
     let mut queries: BTreeMap<&str, (u64, u64)> = BTreeMap::new();
     let (mut dropped, mut looped) = (0, 0);
     for (index, (at, frame)) in sent.iter().enumerate() {
-        let length = (frame.len() + UNCAPTURED) as u64;
-        let journey =
-            network.follow_in(&mut state, Arrival { length, ..Arrival::new(*at, frame.clone(), 0) });
+        let journey = network.follow_in(&mut state, arrival(*at, frame));
         relevant += journey.lessons.iter().filter(|&&lesson| lesson != Lesson::Nothing).count() as u64;
         dropped += u64::from(journey.deliveries.is_empty());
         looped += u64::from(journey.looped);

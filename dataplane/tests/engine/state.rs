@@ -4,15 +4,17 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use tagline_compiler::state::State;
-use tagline_compiler::tables::{Arrival, Network};
-use tagline_compiler::{Field, Location, Options, Packet, Program};
+use tagline_compiler::tables::{Delivery, Destination, Network};
+use tagline_compiler::{Field, History, Location, Options, Packet, Program};
 use tagline_dataplane::capture::Capture;
 use tagline_dataplane::replay::{self, replay};
-use tagline_dataplane::{DatapathOptions, DropReason, Egress, Engine, SharedState, StateChange};
+use tagline_dataplane::{Counters, DatapathOptions, DropReason, Egress, Engine, SharedState, StateChange};
 use tagline_testkit::pcap::{self, Record};
 use tagline_testkit::{Frame, Grammar, Rng, multiplies_in, pick, random_frame, random_of_any_shape};
 
-use crate::harness::{Sent, UNCAPTURED, assert_agrees_in, assert_same_state, datapath, process, run};
+use crate::harness::{
+    Sent, UNCAPTURED, arrival, assert_agrees_in, assert_same_state, datapath, process, run,
+};
 
 const FIREWALL: &str =
     "port = 1; port := 2 + port = 2 and seen(y: y.port = 1 and y.ip4Dst = ip4Src); port := 1";
@@ -44,6 +46,16 @@ const POLICIES: [&str; 17] = [
 fn compile(text: &str) -> Network {
     let network = Program::parse("test.kat", text, &Options::default()).and_then(|program| program.compile());
     network.unwrap_or_else(|error| panic!("{error}"))
+}
+
+/// A few random programs are huge, and the limit refuses those early.
+fn options_for(seed: u64) -> Options {
+    let mut options = Options::default();
+    options.limits.diagram_size = 20_000;
+    if seed % 2 == 1 {
+        options.split_eagerly();
+    }
+    options
 }
 
 /// A frame between two of a few hosts.
@@ -131,14 +143,12 @@ fn refusals_at_the_limit_agree_with_the_reference() {
 fn random_stateful_programs_agree_with_the_reference() {
     let (mut learned, mut refused, mut wrote) = (0, 0, 0);
     for seed in tagline_testkit::seeds(60) {
-        let (rng, mut options) = (&mut Rng::with_seed(seed), Options::default());
-        if seed % 2 == 1 {
-            options.split_eagerly();
-        }
+        let rng = &mut Rng::with_seed(seed);
         let (has_history, has_shared) = (seed % 3 != 0, seed % 3 != 1);
         let grammar = Grammar { has_history, has_shared, has_past: rng.bool(), ..Grammar::stateful() };
         let program = random_of_any_shape(rng, &grammar);
-        let Ok(network) = Program::parse("random.kat", &program.text, &options).unwrap().compile() else {
+        let Ok(network) = Program::parse("random.kat", &program.text, &options_for(seed)).unwrap().compile()
+        else {
             continue;
         };
         let (max_facts, count) =
@@ -148,8 +158,7 @@ fn random_stateful_programs_agree_with_the_reference() {
         let mut state = empty_state(&network, max_facts);
         let mut look_ups = 0;
         let is_affordable = |(at, frame): &&Sent| {
-            let length = (frame.len() + UNCAPTURED) as u64;
-            let arrival = Arrival { length, ..Arrival::new(*at, frame.clone(), 0) };
+            let arrival = arrival(*at, frame);
             if !network.links.is_empty() && multiplies_in(&network, &state, &arrival, 12) {
                 return false;
             }
@@ -206,9 +215,86 @@ fn a_remembered_port_that_the_datapath_lacks_is_a_drop_of_its_own() {
     let (network, (_, frame)) = (compile(LEARNING), between_hosts(&mut Rng::with_seed(0)));
     let reply = [(Location::new(1, 1), [&frame[6..12], &[2; 6], &frame[12..]].concat())];
     let mut state = State::new(&network);
-    network.follow_in(&mut state, Arrival::new(Location::new(1, 77), frame, 0));
+    network.follow_in(&mut state, arrival(Location::new(1, 77), &frame));
     let datapath = datapath(&network, &reply, &DatapathOptions::default());
     let mut engine = Engine::with_state(&datapath, SharedState::new(Arc::clone(datapath.network()), state));
     assert!(process(&mut engine, &datapath, &reply).is_empty());
     assert_eq!(engine.counters().drops, [(DropReason::UnknownPort, 1)].into());
+}
+
+#[test]
+fn workers_that_share_a_state_keep_a_quota_and_a_turn_exact() {
+    let text = "network var n = 0\nnetwork var m = 0\npolicy if port = 1 then n += 1; n <= 7777; port := 3\n\
+                else if m = 0 then (m := 1; port := 4) else (m := 0; port := 5)";
+    let frame = between_hosts(&mut Rng::with_seed(0)).1;
+    let sent = Vec::from_iter(
+        (0..5000).map(|index| (Location::new(1, if index % 2500 < 50 { 2 } else { 1 }), frame.clone())),
+    );
+    let datapath = datapath(&compile(text), &sent, &DatapathOptions::default());
+    let (state, mut counters) = (SharedState::empty(datapath.network()), Counters::default());
+    let work = || {
+        let mut engine = Engine::with_state(&datapath, state.clone());
+        process(&mut engine, &datapath, &sent);
+        engine.counters()
+    };
+    std::thread::scope(|scope| {
+        [(); 3].map(|()| scope.spawn(work)).map(|worker| counters += &worker.join().unwrap())
+    });
+    assert!(counters.outputs.values().map(|count| count.packets).eq([7777, 150, 150]), "{counters:?}");
+    assert_eq!(state.read(|network, state| state.variables(network))[0].1, 14_700);
+}
+
+#[test]
+fn a_long_frame_tips_a_question_that_was_settled_for_short_ones() {
+    let (at, frame) = between_hosts(&mut Rng::with_seed(0));
+    let mut sent = vec![(at, frame); 300];
+    sent[200].1.resize(80_000, 0);
+    let text = "switch var most = 70000\npolicy if length <= most then port := 1 else port := 2";
+    let network = compile(text);
+    assert_eq!(assert_agrees_in(&network, State::new(&network), &sent, text).0.len(), 2);
+}
+
+#[test]
+fn random_stateful_programs_agree_with_the_interpreter() {
+    let mut delivered = 0;
+    for seed in tagline_testkit::seeds(40) {
+        let rng = &mut Rng::with_seed(seed);
+        let random = random_of_any_shape(rng, &Grammar::stateful());
+        let program = Program::parse("random.kat", &random.text, &options_for(seed)).unwrap();
+        let Ok(network) = program.compile() else { continue };
+        let (interpreter, mut history, mut state) =
+            (program.interpreter(), History::default(), State::new(&network));
+        let mut sent = traffic(rng, 24, |rng| (pick(rng, &random.entries), random_frame(rng)));
+        let (mut expected, mut variables) = (Vec::new(), interpreter.variables(&history));
+        for (index, (at, frame)) in sent.clone().into_iter().enumerate() {
+            let arrival = arrival(at, &frame);
+            // The interpreter would take too long over a flood, and tables may send twins as one frame.
+            let fate = (!multiplies_in(&network, &state, &arrival, 12))
+                .then(|| interpreter.run_in(&mut history, arrival.clone()));
+            let Some(fate) = fate.filter(|fate| !fate.had_twins) else {
+                sent.truncate(index);
+                break;
+            };
+            network.follow_in(&mut state, arrival);
+            variables = interpreter.variables(&history);
+            expected.extend(fate.deliveries.into_iter().filter_map(
+                |Delivery { switch, to, frame }| match to {
+                    Destination::Port(port) => {
+                        Some((Egress::Port(Location { switch, port }), (index, frame)))
+                    }
+                    Destination::Sink(_) => None,
+                },
+            ));
+        }
+        let (received, engine) = run(&network, &sent, &DatapathOptions::default());
+        let at_ports = received.into_iter().filter(|(egress, _)| matches!(egress, Egress::Port(_)));
+        let mut found =
+            Vec::from_iter(at_ports.flat_map(|(egress, frames)| std::iter::repeat(egress).zip(frames)));
+        found.sort();
+        expected.sort();
+        assert!(found == expected, "seed {seed}\n{}", random.text);
+        assert_eq!(engine.state().read(|network, state| state.variables(network)), variables, "seed {seed}");
+        delivered += found.len();
+    }
+    assert!(delivered > 200, "only {delivered} frames came out");
 }
