@@ -3,18 +3,21 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use tagline_compiler::Program;
 use tagline_compiler::tables::{Network, Switch};
-use tagline_ctrl::lower::{self, Lowered};
+use tagline_ctrl::lower::{self, Lowered, Moment};
 use tagline_ctrl::profile::Profile;
 
 use crate::failure::Failure;
 use crate::output;
 use crate::place::SwitchName;
 use crate::policy::{self, PolicyArgs};
+use crate::state::StateArgs;
 
 #[derive(clap::Args)]
+#[command(mut_arg("state_file", |arg| arg.help("Make the OpenFlow flows for the variables and facts in FILE")))]
 pub struct Args {
     /// How to print the tables
     #[arg(long, default_value = "table")]
@@ -28,6 +31,8 @@ pub struct Args {
     profile: Option<PathBuf>,
     #[command(flatten)]
     policy: PolicyArgs,
+    #[command(flatten)]
+    state: StateArgs,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
@@ -60,13 +65,16 @@ pub fn run(args: Args) -> Result<(), Failure> {
              earlier packets with deliveries, variables, lengths or state tags",
         );
     }
-    if let Some(switch) = &args.switch {
-        let id = switch.resolve(&network)?.id;
+    let only = args.switch.as_ref().map(|name| name.resolve(&network).map(|switch| switch.id)).transpose()?;
+    let state = args.state.read(&network)?;
+    let needs_state = profile.is_some() && !network.schema.is_empty();
+    let moment = needs_state.then(|| Moment::new(network.clone().into(), &state));
+    if let Some(id) = only {
         network.switches.retain(|switch| switch.id == id);
         network.links.retain(|link| link.from.switch == id || link.to.iter().any(|end| end.switch == id));
     }
     let lowered = match &profile {
-        Some(profile) => lower_all(&program, &network, profile)?,
+        Some(profile) => lower_all(&program, &network, moment.as_ref(), profile)?,
         None => Vec::new(),
     };
     if args.format == Format::Ovs && lowered.len() > 1 {
@@ -76,25 +84,39 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Format::Table => network.write_table(out),
         Format::Json => network.write_json(out),
         Format::Dot => network.write_dot(out),
-        Format::Ovs => network.switches.iter().zip(&lowered).try_for_each(|(switch, flows)| {
+        Format::Ovs => network.switches.iter().zip(&lowered).try_for_each(|(switch, (flows, frozen))| {
             writeln!(out, "# Switch {}, with datapath id {}.", switch.name, switch.id)?;
-            flows.write_bundle(&network, out)
+            flows.write_bundle(frozen.as_deref().unwrap_or(&network), out)
         }),
     })
 }
 
+/// A switch's flows and, if the policy has state, the plain tables that they stand for.
+type Flows = (Lowered, Option<Arc<Network>>);
+
 /// Lowers each switch's tables, and prints the exceptions that touch any of them.
-fn lower_all(program: &Program, network: &Network, profile: &Profile) -> Result<Vec<Lowered>, Failure> {
+fn lower_all(
+    program: &Program,
+    network: &Network,
+    moment: Option<&Moment>,
+    profile: &Profile,
+) -> Result<Vec<Flows>, Failure> {
     let lower_one = |switch: &Switch| {
-        lower::lower(network, switch.id, profile)
-            .map_err(|error| Failure::BadInput(error.report(network, |line| program.source_text(line))))
+        let flows = match moment {
+            Some(moment) => moment.lower(switch.id, profile).map(|it| (it.lowered, Some(it.network))),
+            None => lower::lower(network, switch.id, profile).map(|lowered| (lowered, None)),
+        };
+        flows.map_err(|error| Failure::BadInput(error.report(network, |line| program.source_text(line))))
     };
     let lowered = network.switches.iter().map(lower_one).collect::<Result<Vec<_>, _>>()?;
-    let exceptions: BTreeSet<_> = lowered.iter().flat_map(|flows| &flows.exceptions).collect();
+    let exceptions: BTreeSet<_> = lowered.iter().flat_map(|(flows, _)| &flows.exceptions).collect();
     let but = if exceptions.is_empty() { "" } else { ", except that:" };
     output::note(format_args!("note: the profile {} is exact for this policy{but}", profile.name));
     exceptions.iter().for_each(|exception| output::note(format_args!("  - {exception}")));
-    let settings: BTreeSet<_> = lowered.iter().flat_map(|flows| &flows.settings).collect();
+    let settings: BTreeSet<_> = lowered.iter().flat_map(|(flows, _)| &flows.settings).collect();
     settings.iter().for_each(|setting| output::note(format_args!("note: {setting}")));
+    if moment.is_some() {
+        output::note("note: the flows are for one state; only `tagline control` can keep them up to date");
+    }
     Ok(lowered)
 }

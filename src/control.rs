@@ -7,14 +7,16 @@ mod source;
 
 use std::path::PathBuf;
 
-use tagline_ctrl::control::{Controller, Error};
+use tagline_ctrl::control::{Controller, Error, Memory};
 
 pub use self::arguments::OpenFlowArgs;
-pub use self::service::Service;
+pub use self::service::{Service, keep_state};
 pub use self::source::Source;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::PolicyArgs;
+use crate::state::StateArgs;
+use crate::status::SocketArgs;
 use crate::switch::control::Signals;
 use crate::switch::parse_pipe;
 use crate::switch::pipes::Pipes;
@@ -42,15 +44,22 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
+    state: StateArgs,
+
+    #[command(flatten)]
+    socket: SocketArgs,
+
+    #[command(flatten)]
     openflow: OpenFlowArgs,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let signals = Signals::catch_requests()?;
-    let options = args.openflow.options()?;
-    let source = Source::new(args.policy, Vec::new(), Vec::new())?;
+    let mut options = args.openflow.options()?;
+    let source = Source::new(args.policy.clone(), Vec::new(), Vec::new())?;
     let (policy, compiled) = source.load()?;
     if args.dry_run {
+        options.memory = Some(Memory::new(args.state.read_if_there(&compiled.network)?));
         let preview = Controller::preview(policy, compiled, options)?;
         output::print(&preview.text)?;
         return if preview.is_complete {
@@ -60,11 +69,15 @@ pub fn run(args: Args) -> Result<(), Failure> {
         };
     }
     Pipes::check(&args.pipes, &compiled.network)?;
+    let (state, file) = args.state.open(&compiled.network, &Pipes::paths(&args.pipes))?;
+    options.memory = Some(Memory::new(state));
     let pipes = Pipes::create(&args.pipes)?;
     signals.catch_stops()?;
+    let socket = args.socket.bind("control", &args.policy.path)?;
     let controller = Controller::start(policy, compiled, None, options)?;
     let style = if args.json { Style::Json } else { Style::Text };
-    Service { controller, source, switch: None, pipes, style }.run(&signals.caught)
+    let (saver, server) = (keep_state(file, &controller)?, socket.serve()?);
+    Service { controller, source, switch: None, pipes, style, saver, server }.run(&signals.caught)
 }
 
 impl From<Error> for Failure {

@@ -23,6 +23,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgMatches, FromArgMatches};
+use tagline_compiler::state::State;
 use tagline_compiler::tables::Network;
 
 pub use self::files::FOLDER;
@@ -32,11 +33,13 @@ use self::session::Session;
 use self::system::Tool;
 use crate::failure::Failure;
 use crate::policy::PolicyArgs;
+use crate::state::{StateArgs, StateFile};
+use crate::status::SocketArgs;
 use crate::switch::{self, pipes::Pipes};
 
 /// Clap cannot derive arguments that a subcommand replaces, when they hold other groups.
 pub enum Args {
-    Start(StartArgs),
+    Start(Box<StartArgs>),
     Exec(exec::Args),
 }
 
@@ -61,6 +64,12 @@ pub struct StartArgs {
     #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = switch::parse_pipe)]
     pipes: Vec<(String, PathBuf)>,
 
+    #[command(flatten)]
+    state: StateArgs,
+
+    #[command(flatten)]
+    socket: SocketArgs,
+
     /// What to run in the lab [default: $SHELL]
     #[arg(last = true)]
     command: Vec<OsString>,
@@ -76,7 +85,7 @@ enum Kind {
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     match args {
-        Args::Start(args) => start(args),
+        Args::Start(args) => start(*args),
         Args::Exec(args) => exec::run(args),
     }
 }
@@ -87,6 +96,7 @@ fn start(args: StartArgs) -> Result<ExitCode, Failure> {
         Kind::Ovs => openflow::prepare(&args)?,
     };
     let ip = Tool::find("ip", "iproute2")?;
+    let socket = args.socket.bind("lab", &args.policy.path)?;
 
     let entrance = match isolate::split()? {
         Side::Outside(lab) => return lab.wait(),
@@ -95,7 +105,7 @@ fn start(args: StartArgs) -> Result<ExitCode, Failure> {
     let session = Session::open(entrance)?;
     files::mount(&plan)?;
     wiring::build(&plan, &ip, args.arp)?;
-    let switches = start_switches(&args, &plan)?;
+    let switches = start_switches(&args, &plan, socket.serve()?)?;
     session.run(&args.command, &plan, switches)
 }
 
@@ -103,6 +113,10 @@ impl StartArgs {
     fn plan(&self, network: &Network) -> Result<Plan, Failure> {
         Pipes::check(&self.pipes, network)?;
         Plan::new(network)
+    }
+
+    fn open_state(&self, network: &Network) -> Result<(State, StateFile), Failure> {
+        self.state.open(network, &Pipes::paths(&self.pipes))
     }
 }
 
@@ -126,7 +140,7 @@ impl FromArgMatches for Args {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         match matches.subcommand() {
             Some((_, matches)) => exec::Args::from_arg_matches(matches).map(Self::Exec),
-            None => StartArgs::from_arg_matches(matches).map(Self::Start),
+            None => StartArgs::from_arg_matches(matches).map(|args| Self::Start(args.into())),
         }
     }
 

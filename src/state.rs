@@ -54,6 +54,15 @@ impl StateArgs {
         self.load(path, network).map(|(state, _)| state).map_err(|error| unusable(path, error))
     }
 
+    /// The same, where a file that does not exist yet stands for the first state.
+    pub fn read_if_there(&self, network: &Network) -> Result<State, Failure> {
+        if self.path.as_deref().is_some_and(Path::exists) {
+            self.read(network)
+        } else {
+            Ok(self.empty(network))
+        }
+    }
+
     fn empty(&self, network: &Network) -> State {
         let mut state = State::new(network);
         state.set_max_facts(self.max_facts);

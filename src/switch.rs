@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, SwitchId};
-use tagline_ctrl::control::{Controller, Software};
-use tagline_dataplane::SharedState;
+use tagline_ctrl::control::{Controller, Memory, Software};
 use tagline_dataplane::live::{self, Io, Options, Port, Switch, Tables};
+use tagline_dataplane::{SharedState, StateChange};
 
 use self::control::{Control, Signals, keep_state};
 use self::pipes::Pipes;
@@ -94,8 +94,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     args.openflow.check_unused()?;
     let tables = args.tables()?;
     Pipes::check(&args.pipes, tables.network())?;
-    let (state, file) =
-        args.state.open(tables.network(), &Vec::from_iter(args.pipes.iter().map(|(_, path)| &**path)))?;
+    let (state, file) = args.state.open(tables.network(), &Pipes::paths(&args.pipes))?;
     let mut options = args.options();
     options.state = Some(SharedState::new(Arc::clone(tables.network()), state));
     // Until here there was nothing to put back, and a long compile could be interrupted.
@@ -111,7 +110,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 
 /// Here a switch runs in this process only if the command line names it.
 fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
-    let options = args.openflow.options()?;
+    let mut options = args.openflow.options()?;
     let (switches, ports) = args.numbered();
     let source = Source::new(args.policy.clone(), switches, ports)?;
     let (policy, compiled) = source.load()?;
@@ -121,8 +120,13 @@ fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
     let others = find_switches(&network, args.switches.as_deref().unwrap_or_default())?;
     let tables = Tables::new(network.clone(), ports.clone(), Some(&others))?;
     let switches = tables.switches().to_vec();
+    let (state, file) = args.state.open(&network, &Pipes::paths(&args.pipes))?;
+    let (state, mut own_options) = (SharedState::new(network.clone(), state), args.options());
+    own_options.state = Some(state.clone());
+    options.memory = Some(Memory::lent(move |visit| state.update(|_, state| visit(state))));
     signals.catch_stops()?;
-    let switch = Arc::new(Switch::start(tables, &args.options())?);
+    let socket = args.socket.bind("switch", &args.policy.path)?;
+    let switch = Arc::new(Switch::start(tables, &own_options)?);
     let pipes = Pipes::create(&args.pipes)?;
 
     let (locations, running) = (ports.iter().map(|port| port.at).collect(), Arc::downgrade(&switch));
@@ -133,8 +137,19 @@ fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
     };
     let software = Software::new(switches, locations, network, publish);
     let controller = Controller::start(policy, compiled, Some(software), options)?;
+    let notifier = controller.notifier();
+    switch.state().listen(move |changes| {
+        notifier.changed(changes.iter().filter_map(|change| match change {
+            StateChange::Learned(past, packet) => Some((*past, **packet)),
+            _ => None,
+        }));
+    });
+    // The switch has been forwarding for a moment, with nobody to tell.
+    controller.notifier().changed_anything();
+    let (saver, server) = (keep_state(file, &switch)?, socket.serve()?);
     tracing::info!("forwarding");
-    Service { controller, source, switch: Some(switch), pipes, style: args.style() }.run(&signals.caught)
+    Service { controller, source, switch: Some(switch), pipes, style: args.style(), saver, server }
+        .run(&signals.caught)
 }
 
 impl Args {

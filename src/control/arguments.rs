@@ -43,6 +43,11 @@ pub struct OpenFlowArgs {
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     settle: Option<Duration>,
 
+    /// How long a frame that changes the flows is held once the switches confirm them [default: 0.025 for Open
+    /// vSwitch, else no time]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    hold: Option<Duration>,
+
     /// How long an update or a dry run waits for switches that are not connected [default: 10]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     wait: Option<Duration>,
@@ -90,6 +95,7 @@ impl OpenFlowArgs {
             options.tls = Some(tls.map_err(|error| Failure::BadInput(error.to_string()))?);
         }
         options.settle = self.settle.unwrap_or(options.settle);
+        options.hold = self.hold;
         options.wait = self.wait.unwrap_or(options.wait);
         options.timeout = self.timeout.unwrap_or(options.timeout);
         options.refuses_mixtures = self.strict;

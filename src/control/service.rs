@@ -1,16 +1,19 @@
-//! The main thread of a controller: signals, counters and piped frames.
+//! The main thread of a controller: signals, reports and piped frames.
 
 use std::ffi::c_int;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, never, select};
+use crossbeam_channel::{Receiver, never, select, unbounded};
 use signal_hook::consts::{SIGHUP, SIGUSR1, SIGXFSZ};
 use tagline_ctrl::control::{self, Controller};
 use tagline_dataplane::live::{Piped, Switch};
 use tracing::error;
 
-use super::{Source, report};
+use super::Source;
+use super::report::Totals;
 use crate::failure::Failure;
+use crate::state::{Saver, StateFile};
+use crate::status::{Report, Request, Server};
 use crate::switch::pipes::Pipes;
 use crate::switch::report::Style;
 
@@ -21,6 +24,14 @@ pub struct Service {
     pub switch: Option<Arc<Switch>>,
     pub pipes: Pipes,
     pub style: Style,
+    pub saver: Saver,
+    pub server: Server,
+}
+
+/// Keeps a controller's state in its file.
+pub fn keep_state(file: StateFile, controller: &Controller) -> Result<Saver, Failure> {
+    let memory = controller.memory().clone();
+    file.keep(move |read| read(&memory.copy()))
 }
 
 impl Service {
@@ -30,6 +41,7 @@ impl Service {
         let local = self.switch.as_ref().map_or_else(never, |switch| switch.piped().clone());
         let failures = self.switch.as_ref().map_or_else(never, |switch| switch.failures().clone());
         let adopt = |piped: control::Piped| Piped::new(piped.pipe, piped.time, piped.frame);
+        let (caught_up, synced) = unbounded();
         loop {
             select! {
                 recv(signals) -> signal => match signal {
@@ -40,19 +52,33 @@ impl Service {
                 },
                 recv(remote) -> first => self.pipes.write(first.into_iter().chain(remote.try_iter().take(remote.len())).map(adopt)),
                 recv(local) -> first => self.pipes.write(first.into_iter().chain(local.try_iter().take(local.len()))),
+                recv(self.server.requests()) -> request => match request {
+                    Ok(request) if request.wants_sync() => {
+                        let caught_up = caught_up.clone();
+                        self.controller.sync(move || drop(caught_up.send(request)));
+                    }
+                    request => request.into_iter().for_each(|request| self.answer(request)),
+                },
+                recv(synced) -> request => {
+                    self.pipes.write(remote.try_iter().take(remote.len()).map(adopt));
+                    request.into_iter().for_each(|request| self.answer(request));
+                }
                 recv(failures) -> _ => break,
             }
         }
+        let memory = self.controller.memory().clone();
         let status = self.controller.stop();
         let software = self.switch.and_then(Arc::into_inner).map(|switch| (switch.tables(), switch.stop()));
         self.pipes.write(remote.try_iter().map(adopt).chain(local.try_iter()));
+        let saved = self.saver.finish();
         let software = software.map(|(tables, status)| status.map(|status| (tables, status))).transpose()?;
-        report::print(&status, software, self.style)?;
-        self.pipes.finish()
+        Totals::new(status, &memory.copy(), software).print(self.style)?;
+        self.pipes.finish().and(saved)
     }
 
     fn reload(&self) {
-        match self.source.read() {
+        // The new policy may have no place for some of the state.
+        match self.source.read().and_then(|policy| self.saver.save().map(|()| policy)) {
             Ok(policy) => self.controller.reload(policy),
             Err(failure) => {
                 failure.report();
@@ -61,10 +87,18 @@ impl Service {
         }
     }
 
-    fn print_counters(&self) -> Result<(), Failure> {
+    fn totals(&self) -> Result<Totals, Failure> {
         let status = self.controller.status();
         let software =
             self.switch.as_ref().map(|switch| switch.status().map(|status| (switch.tables(), status)));
-        report::print(&status, software.transpose()?, self.style)
+        Ok(Totals::new(status, &self.controller.memory().copy(), software.transpose()?))
+    }
+
+    fn answer(&self, request: Request) {
+        request.answer(self.totals().map(|totals| Report { text: totals.to_text(), json: totals.to_json() }));
+    }
+
+    fn print_counters(&self) -> Result<(), Failure> {
+        self.totals()?.print(self.style)
     }
 }

@@ -3,13 +3,13 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tagline_ctrl::control::{Controller, Progress};
+use tagline_ctrl::control::{Controller, Memory, Progress};
 
 use super::StartArgs;
 use super::ovs::Ovs;
 use super::plan::Plan;
 use super::switches::{Start, Switches};
-use crate::control::{OpenFlowArgs, Service, Source};
+use crate::control::{OpenFlowArgs, Service, Source, keep_state};
 use crate::failure::Failure;
 use crate::switch::pipes::Pipes;
 use crate::switch::report::Style;
@@ -22,15 +22,19 @@ pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
     let (policy, compiled) = source.load()?;
     let plan = args.plan(&compiled.network)?;
     let ovs = Ovs::find(&plan, &compiled.network)?;
-    let start = move |args: &StartArgs, plan: &Plan| {
+    let (state, file) = args.open_state(&compiled.network)?;
+    let start = move |args: &StartArgs, plan: &Plan, server| {
         // The default address is on the loopback interface, which is the lab's own.
-        let controller = Controller::start(policy, compiled, None, OpenFlowArgs::default().options()?)?;
+        let mut options = OpenFlowArgs::default().options()?;
+        options.memory = Some(Memory::new(state));
+        let controller = Controller::start(policy, compiled, None, options)?;
         ovs.start(plan, controller.addresses()[0])?;
         wait_until_filled(&controller)?;
         let plan = plan.clone();
         let source = source.with_check(move |network| plan.check_fits(network));
         let pipes = Pipes::create(&args.pipes)?;
-        let service = Service { controller, source, switch: None, pipes, style: Style::Aside };
+        let saver = keep_state(file, &controller)?;
+        let service = Service { controller, source, switch: None, pipes, style: Style::Aside, saver, server };
         Switches::serve(|signals| service.run(signals))
     };
     Ok((plan, Box::new(start)))

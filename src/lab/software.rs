@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use tagline_compiler::state::State;
 use tagline_compiler::tables::Network;
+use tagline_dataplane::SharedState;
 use tagline_dataplane::live::{Io, Options, Port, Switch, Tables};
 use tracing::subscriber::{NoSubscriber, with_default};
 use tracing::{Level, enabled, info};
@@ -11,16 +13,25 @@ use super::StartArgs;
 use super::plan::Plan;
 use super::switches::{Start, Switches};
 use crate::failure::Failure;
-use crate::switch::control::Control;
+use crate::state::StateFile;
+use crate::status::Server;
+use crate::switch::control::{Control, keep_state};
 use crate::switch::pipes::Pipes;
 use crate::switch::report::Style;
 
 pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
     let network = args.policy.compile(&[], &[])?;
-    Ok((args.plan(&network)?, Box::new(|args, plan| start(args, plan, network))))
+    let (plan, state) = (args.plan(&network)?, args.open_state(&network)?);
+    Ok((plan, Box::new(|args, plan, server| start(args, plan, network, state, server))))
 }
 
-fn start(args: &StartArgs, plan: &Plan, network: Network) -> Result<Switches, Failure> {
+fn start(
+    args: &StartArgs,
+    plan: &Plan,
+    network: Network,
+    (state, file): (State, StateFile),
+    server: Server,
+) -> Result<Switches, Failure> {
     if !plan.other_links.is_empty() {
         info!("one-way links and shared segments are crossed inside the switch, and have no interfaces");
     }
@@ -28,6 +39,7 @@ fn start(args: &StartArgs, plan: &Plan, network: Network) -> Result<Switches, Fa
     // Frames that AF_XDP carries are hidden from tcpdump.
     options.io = Io::Packet;
     let first = tables(plan, network)?;
+    options.state = Some(SharedState::new(first.network().clone(), state));
     let start = || Switch::start(first, &options);
     // The switch logs a line for each port, which here would say the same of all.
     let switch = if enabled!(Level::DEBUG) { start() } else { with_default(NoSubscriber::new(), start) }?;
@@ -38,7 +50,8 @@ fn start(args: &StartArgs, plan: &Plan, network: Network) -> Result<Switches, Fa
         plan.check_fits(&network)?;
         tables(&plan, network)
     });
-    let control = Control { switch, pipes, style: Style::Aside, compile, saver: None, server: None };
+    let (saver, server) = (Some(keep_state(file, &switch)?), Some(server));
+    let control = Control { switch, pipes, style: Style::Aside, compile, saver, server };
     Switches::serve(|signals| control.run(signals))
 }
 

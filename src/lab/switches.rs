@@ -11,9 +11,10 @@ use super::StartArgs;
 use super::plan::Plan;
 use super::system::Context;
 use crate::failure::Failure;
+use crate::status::Server;
 
 /// Starts the switches once the network is built, and returns when they forward.
-pub type Start = Box<dyn FnOnce(&StartArgs, &Plan) -> Result<Switches, Failure>>;
+pub type Start = Box<dyn FnOnce(&StartArgs, &Plan, Server) -> Result<Switches, Failure>>;
 
 pub struct Switches {
     signals: Sender<c_int>,

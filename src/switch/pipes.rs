@@ -1,7 +1,7 @@
 //! The captures that `--pipe` asks for.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use tagline_compiler::tables::{Network, Sink};
 use tagline_dataplane::live::{PipeCapture, Piped};
@@ -16,6 +16,11 @@ pub struct Pipes {
 }
 
 impl Pipes {
+    /// The files that the command line gives the pipes.
+    pub fn paths(pipes: &[(String, PathBuf)]) -> Vec<&Path> {
+        pipes.iter().map(|(_, path)| &**path).collect()
+    }
+
     pub fn check(wanted: &[(String, PathBuf)], network: &Network) -> Result<(), Failure> {
         match wanted.iter().find(|(name, _)| !network.sinks.contains(&Sink::Pipe(name.clone()))) {
             Some((name, _)) => Err(Failure::BadInput(format!("the policy has no pipe `{name}`"))),

@@ -10,6 +10,8 @@ mod mixed;
 mod overlay;
 mod peers;
 mod rig;
+mod state;
+mod state_agreement;
 mod tls;
 mod traffic;
 mod updates;

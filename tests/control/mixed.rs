@@ -3,6 +3,7 @@
 use tagline_testkit::netns::{Namespace, Tap};
 
 use crate::rig::{Controller, Rig};
+use crate::state::{answer, call};
 use crate::traffic::{numbered, read_stamps, stamping, under_traffic};
 
 struct Row {
@@ -124,5 +125,36 @@ fn an_update_outlasts_the_loss_of_a_switch() {
         assert_eq!(versions.last(), Some(&3));
         controller.says("the update is interrupted");
         assert!(!controller.log().contains("mixture"));
+    }
+}
+
+#[test]
+fn both_kinds_share_one_state() {
+    // The first switch learns, and the last one asks.
+    let policy = |more: &str| {
+        format!(
+            "network var hops = 0
+            topology {{ link 1@2 -- 2@1  link 2@2 -- 3@1 }}
+            policy hops += 1; (port = 1; port := 2 {more}
+              + port = 2 and (not switch = 3 or seen(y: y.switch = 1 and y.port = 1 and y.ip4Dst = ip4Src)); port := 1)"
+        )
+    };
+    for remote in [&[1][..], &[3]] {
+        let Some(row) = Row::new(remote) else { return };
+        let controller = row.start(&policy(""), "--socket status --settle 0.05");
+        let (inside, outside) = (row.host(11), row.host(32));
+        for address in 0..6 {
+            if address == 3 {
+                controller.reload(&policy("+ port = 1; port := query(\"out\")"), "in two phases");
+            }
+            outside.send(&answer(address + 100));
+            inside.send(&call(address));
+            assert_eq!(outside.receive(), call(address));
+            outside.send(&answer(address));
+            assert_eq!(inside.receive(), answer(address));
+        }
+        let report = controller.sync();
+        assert_eq!([&report["facts"], &report["to_controller"], &report["variables"]["hops"]], [6, 6, 6 * 7]);
+        assert_eq!(report["queries"]["out"]["packets"], 9);
     }
 }

@@ -154,6 +154,16 @@ impl Controller<'_> {
         self.latest_counters()
     }
 
+    /// Its report, once the switches have caught up.
+    #[track_caller]
+    pub fn sync(&self) -> Value {
+        let mut tagline = Command::new(env!("CARGO_BIN_EXE_tagline"));
+        tagline.args(["status", "--sync", "--json", "--socket"]).arg(self.rig.folder.path().join("status"));
+        let output = tagline.output().unwrap();
+        assert!(output.status.success(), "{}\n{}", String::from_utf8_lossy(&output.stderr), self.log());
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
     fn latest_counters(&self) -> Value {
         serde_json::from_str(self.process.stdout.text().lines().last().expect("counters")).unwrap()
     }

@@ -21,5 +21,6 @@ macro_rules! on_each_switch {
 mod ending;
 mod machine;
 mod refusals;
+mod state;
 mod terminal;
 mod traffic;

@@ -122,6 +122,22 @@ impl State {
         &self.facts[relation.0 as usize]
     }
 
+    /// Holds a row that an earlier packet made, relevant or not, and whatever the limit.
+    pub fn remember(&mut self, relation: RelationId, row: Row) {
+        self.facts[relation.0 as usize].insert(row);
+        self.lessons += 1;
+    }
+
+    /// Drops some rows. It takes as long as learning all the others did.
+    pub fn forget(&mut self, rows: &[(RelationId, Row)]) {
+        let dropped: rustc_hash::FxHashSet<_> = rows.iter().map(|(relation, row)| (*relation, row)).collect();
+        for (id, facts) in (0..).map(RelationId).zip(&mut self.facts) {
+            let old = std::mem::replace(facts, Facts::new(&self.schema[id]));
+            old.rows().filter(|row| !dropped.contains(&(id, row))).for_each(|row| facts.insert(row));
+        }
+        self.lessons += 1;
+    }
+
     /// A variable, as a step at this switch reads it.
     pub fn variable(&self, id: VariableId, switch: SwitchId) -> u64 {
         let written = self.written[id.0 as usize].get(&self.owner(id, switch));

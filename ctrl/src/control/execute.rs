@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use tagline_compiler::SwitchId;
 use tagline_compiler::tables::Network;
 use tracing::debug;
 
+use super::news::Wired;
 use super::session::{Session, Setback};
 use super::update::{Change, Phase, Plan, Work, cookie};
 use super::{Shared, Software, in_parallel, lock};
@@ -40,7 +42,7 @@ impl Executor<'_> {
         let mut undoing: Vec<Phase> = Vec::new();
         let earlier = lock(&self.shared.pipes).network.clone();
         if plan.overlay.is_some() {
-            lock(&self.shared.pipes).overlay.clone_from(&plan.overlay);
+            lock(&self.shared.pipes).overlay = plan.overlay.clone().map(Wired::new);
         }
         for phase in &plan.phases {
             debug!("update: {}", phase.purpose);
@@ -67,7 +69,7 @@ impl Executor<'_> {
             }
             outcome?;
             if phase.replaces && self.is_whole_network {
-                lock(&self.shared.pipes).network = self.network.clone();
+                lock(&self.shared.pipes).network = Wired::new(self.network.clone());
             }
             if phase.settles {
                 self.settle()?;
@@ -122,17 +124,20 @@ impl Executor<'_> {
         (steps_tried, outcome)
     }
 
-    /// Gives packets time to leave the network, and switches time to refresh their caches. Time in which some
-    /// switch stood still must not count, so each has to answer between the rounds.
+    /// Gives packets time to leave the network, and switches time to refresh their caches.
     pub fn settle(&self) -> Result<(), Halt> {
-        for _ in 0..SETTLING_ROUNDS {
-            thread::sleep(self.shared.options.settle / SETTLING_ROUNDS);
-            if in_parallel(self.sessions.values(), |session| session.connection.command([]).is_err())
-                .contains(&true)
-            {
-                return Err(Halt::Interrupted);
-            }
-        }
-        Ok(())
+        if pause(self.sessions, self.shared.options.settle) { Ok(()) } else { Err(Halt::Interrupted) }
     }
+}
+
+/// Waits, and says whether every switch is still there. Time in which one stood still must not count, so each has
+/// to answer between the rounds.
+pub fn pause(sessions: &BTreeMap<SwitchId, Arc<Session>>, time: Duration) -> bool {
+    let mut are_all_there = true;
+    for _ in 0..SETTLING_ROUNDS {
+        thread::sleep(time / SETTLING_ROUNDS);
+        let answers = in_parallel(sessions.values(), |session| session.connection.command([]).is_ok());
+        are_all_there &= !answers.contains(&false);
+    }
+    are_all_there
 }

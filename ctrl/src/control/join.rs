@@ -10,7 +10,7 @@ use tracing::{error, info};
 use super::execute::{Executor, Halt};
 use super::review::{counted, warn_of_shadows};
 use super::session::Session;
-use super::update::Plan;
+use super::update::{Plan, freeze};
 use super::{Shared, lock, name_of};
 
 /// How a connected switch stands to the policy.
@@ -30,12 +30,13 @@ pub fn join(shared: &Shared, session: &Arc<Session>, network: &Arc<Network>) -> 
     let name = name_of(network, session.id);
     let surveyed = session
         .or_close(|| session.configure())
-        .and_then(|()| session.survey(name.clone(), network.rule_count()));
+        .and_then(|()| session.survey(name.clone(), shared.size_with(network)));
     let Some(subject) = surveyed else { return Standing::Joining };
     lock(&shared.ledger).read(session.id, &subject.holding.ours, true);
     session.is_surveyed.store(true, Ordering::Relaxed);
-    let subjects = [subject];
-    let mut plan = match Plan::new(network, &subjects, None, &[]) {
+    let mut subjects = [subject];
+    let frozen = freeze(&mut subjects, shared.moment(network));
+    let mut plan = match frozen.and_then(|()| Plan::new(network, &subjects, None, &[])) {
         Ok(plan) => plan,
         Err(why) => {
             error!("{why}; its flows are left as they are");

@@ -8,14 +8,19 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 use tagline_compiler::SwitchId;
 
-use super::update::cookie::{self, Tallies};
+use super::update::cookie::{self, Tallies, Tally};
 use super::wire::{Count, Entry};
+use crate::lower::freeze::HIDDEN;
 use crate::profile::Exception;
 
 impl Count {
     pub(super) fn add(&mut self, more: Self) {
         self.packets = self.packets.saturating_add(more.packets);
         self.bytes = self.bytes.saturating_add(more.bytes);
+    }
+
+    fn without_tags(self, tally: &Tally) -> Self {
+        self.less(Self { packets: 0, bytes: self.packets.saturating_mul(tally.tag_bytes.into()) })
     }
 
     fn less(self, other: Self) -> Self {
@@ -33,6 +38,8 @@ type Counts = FxHashMap<u64, Count>;
 struct Account {
     present: Counts,
     gone: Counts,
+    /// How much of each total the state has had, or an earlier controller may have given it.
+    settled: Counts,
     /// How many deleted flows have yet to be reported.
     awaited: usize,
 }
@@ -52,7 +59,10 @@ impl Ledger {
                 .into_iter()
                 .for_each(|tally| present.entry(tally).or_default().add(flow.count));
         }
-        let account = self.accounts.entry(switch).or_default();
+        let account = self
+            .accounts
+            .entry(switch)
+            .or_insert_with(|| Account { settled: present.clone(), ..Account::default() });
         for (&tally, before) in account.present.iter().filter(|_| is_reconnection) {
             account
                 .gone
@@ -83,7 +93,27 @@ impl Ledger {
         if self.tallies.contains_key(&tally) {
             account.gone.entry(tally).or_default().add(count);
             account.present.entry(tally).and_modify(|present| *present = present.less(count));
+        } else {
+            account.settled.entry(tally).and_modify(|settled| *settled = settled.less(count));
         }
+    }
+
+    /// What each hidden query has counted on each switch since the last call.
+    pub fn take_hidden(&mut self) -> Vec<(SwitchId, String, Count)> {
+        let mut news = Vec::new();
+        for (&switch, account) in &mut self.accounts {
+            let mut totals = account.gone.clone();
+            account.present.iter().for_each(|(&id, &count)| totals.entry(id).or_default().add(count));
+            for (id, total) in totals {
+                let Some(tally) = self.tallies.get(&id) else { continue };
+                let settled = account.settled.entry(id).or_default();
+                let more = total.less(*settled);
+                settled.add(more);
+                let hidden = tally.queries.iter().filter(|name| name.starts_with(HIDDEN) && more.packets > 0);
+                news.extend(hidden.map(|name| (switch, name.clone(), more.without_tags(tally))));
+            }
+        }
+        news
     }
 
     /// Adds each query's total, and that of the frames dropped for each exception.
@@ -92,9 +122,12 @@ impl Ledger {
             self.accounts.values().flat_map(|account| account.present.iter().chain(&account.gone))
         {
             let Some(tally) = self.tallies.get(id) else { continue };
-            let count =
-                count.less(Count { packets: 0, bytes: count.packets.saturating_mul(tally.tag_bytes.into()) });
-            tally.queries.iter().for_each(|name| queries.entry(name.clone()).or_default().add(count));
+            let count = count.without_tags(tally);
+            tally
+                .queries
+                .iter()
+                .filter(|name| !name.starts_with(HIDDEN))
+                .for_each(|name| queries.entry(name.clone()).or_default().add(count));
             tally.refused.into_iter().for_each(|exception| refused.entry(exception).or_default().add(count));
         }
     }

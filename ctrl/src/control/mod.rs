@@ -7,17 +7,19 @@
 //! | `session` | one switch's abilities and flows |
 //! | `update` | plans consistent updates, without I/O |
 //! | `updater`, `join`, `execute` | decide when to update, and do it |
+//! | `keeper` | the state, the frames that may change it, and the flows that follow it |
 //! | `news`, `ledger` | pipes and query counts |
 //!
 //! Everything runs on plain threads. One, the updater, takes events in turn and is the only one that changes
 //! flows which carry traffic. It may be busy for long, compiling or waiting for a switch, so nothing that keeps
-//! a connection alive depends on it. The controller stores nothing: the switches' flows and their cookies are its
-//! whole state, and it can be killed at any moment.
+//! a connection alive depends on it. Apart from the policy's variables and facts, the controller stores nothing: the
+//! switches' flows and their cookies tell it all, and it can be killed at any moment.
 
 mod connection;
 mod doors;
 mod execute;
 mod join;
+mod keeper;
 mod ledger;
 mod news;
 mod options;
@@ -36,27 +38,29 @@ use std::{io, thread};
 
 pub use connection::{Tls, TlsError};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+pub use keeper::{Memory, Notifier};
 pub use options::{
     Compiled, Error, Options, Piped, Policy, Preview, Progress, Software, Status, SwitchStatus,
 };
 use tagline_compiler::SwitchId;
+use tagline_compiler::state::State;
 use tagline_compiler::tables::{Network, Sink};
 pub use wire::Count;
 
 use self::connection::Fault;
 use self::join::Standing;
+use self::keeper::Inbox;
 use self::ledger::Ledger;
-use self::news::Pipes;
+use self::news::{Pipes, Wired};
 use self::session::Session;
 use self::update::cookie;
 use self::updater::Updater;
+use crate::lower::Moment;
 
 /// How many piped frames may wait.
 const PIPE_QUEUE: usize = 4096;
 /// How often counters are read, which bounds what a switch's restart can lose of them.
 const READING_INTERVAL: Duration = Duration::from_secs(5);
-/// Open vSwitch brings its flows' counters up to date twice a second.
-const COUNTER_LAG: Duration = Duration::from_millis(750);
 /// How long a switch may take to report the last counts of a deleted flow.
 const REMOVAL_PATIENCE: Duration = Duration::from_secs(2);
 /// As much as a main thread has, since the updater compiles.
@@ -69,7 +73,12 @@ enum Event {
     Lost(Arc<Session>),
     Ports,
     Reload(Policy),
-    Stop,
+    /// The inbox has something.
+    Work,
+    /// Something to do once the switches have caught up.
+    Sync(Box<dyn FnOnce() + Send>),
+    /// Dropping the sender says that the last sums are in the state.
+    Stop(Sender<()>),
 }
 
 /// What every thread may use.
@@ -77,6 +86,10 @@ struct Shared {
     options: Options,
     is_dry_run: bool,
     is_stopped: AtomicBool,
+    /// Whether the keeper has to wait for an update.
+    is_updating: AtomicBool,
+    memory: Memory,
+    inbox: Mutex<Inbox>,
     /// Whether an [`Event::Ports`] is on its way.
     has_new_ports: AtomicBool,
     events: Sender<Event>,
@@ -97,16 +110,34 @@ impl Shared {
         let _ = self.events.send(event);
     }
 
+    /// A measure of how many flows a switch may hold.
+    fn size_with(&self, network: &Network) -> usize {
+        network.rule_count() + self.memory.with(|state| state.fact_count())
+    }
+
+    /// These tables in the present state, if they have any.
+    fn moment(&self, network: &Arc<Network>) -> Option<Moment> {
+        (!network.schema.is_empty()).then(|| Moment::new(network.clone(), &self.memory.copy()))
+    }
+
     fn read_counters(&self) {
+        if !lock(&self.ledger).tallies.is_empty() {
+            let _changing = lock(&self.changing);
+            self.read_unchanging_counters();
+        }
+    }
+
+    /// The same, for the holder of `changing`.
+    fn read_unchanging_counters(&self) {
         if lock(&self.ledger).tallies.is_empty() {
             return;
         }
-        let _changing = lock(&self.changing);
         let waited = self
             .removal
             .wait_timeout_while(lock(&self.ledger), REMOVAL_PATIENCE, |ledger| ledger.is_awaiting_removals());
         waited.unwrap_or_else(PoisonError::into_inner).0.give_up_on_removals();
-        let (sessions, rules) = (lock(&self.sessions).clone(), lock(&self.pipes).network.rule_count());
+        let (sessions, network) = (lock(&self.sessions).clone(), lock(&self.pipes).network.clone());
+        let rules = self.size_with(&network.network);
         // Until a switch has been surveyed, the ledger needs its last reading.
         let surveyed = sessions.into_values().filter(|session| session.is_surveyed.load(Ordering::Relaxed));
         in_parallel(surveyed, |session| {
@@ -155,9 +186,11 @@ impl Controller {
     ) -> Result<(Self, Updater, Receiver<Event>), Error> {
         let ((event_sender, events), (pipe_sender, piped), (reading, stopped)) =
             (unbounded(), bounded(PIPE_QUEUE), bounded(0));
-        let pipes =
-            Pipes { network: compiled.network.clone(), overlay: None, counts: BTreeMap::new(), lost: 0 };
+        let pipes = Pipes { network: Wired::new(compiled.network.clone()), ..Pipes::default() };
         let shared = Arc::new(Shared {
+            memory: options.memory.clone().unwrap_or_else(|| Memory::new(State::new(&compiled.network))),
+            inbox: Mutex::default(),
+            is_updating: AtomicBool::new(false),
             options,
             is_dry_run,
             is_stopped: AtomicBool::new(false),
@@ -194,6 +227,22 @@ impl Controller {
         self.shared.tell(Event::Reload(policy));
     }
 
+    /// Calls `done` once the switches have caught up with the frames that they have had: any update is over, the
+    /// held frames are sent on, the counters are fresh, and the flows are those for the state.
+    pub fn sync(&self, done: impl FnOnce() + Send + 'static) {
+        self.shared.tell(Event::Sync(Box::new(done)));
+    }
+
+    /// The variables and facts.
+    pub fn memory(&self) -> &Memory {
+        &self.shared.memory
+    }
+
+    /// For software switches that share the state.
+    pub fn notifier(&self) -> Notifier {
+        Notifier(Arc::downgrade(&self.shared))
+    }
+
     /// Where the switches stood when it last heard from one, or ended an update.
     pub fn progress(&self) -> Progress {
         *lock(&self.shared.progress)
@@ -208,9 +257,18 @@ impl Controller {
     pub fn status(&self) -> Status {
         self.shared.read_counters();
         let (sessions, pipes) = (lock(&self.shared.sessions).clone(), lock(&self.shared.pipes));
-        let mut status =
-            Status { pipes: pipes.counts.clone(), piped_and_lost: pipes.lost, ..Status::default() };
-        for switch in &pipes.network.switches {
+        let network = &pipes.network.network;
+        let mut status = Status {
+            queries: pipes.queries.clone(),
+            pipes: pipes.counts.clone(),
+            piped_and_lost: pipes.unpiped,
+            held: pipes.held,
+            held_and_lost: pipes.lost,
+            relevant: pipes.relevant,
+            network: network.clone(),
+            ..Status::default()
+        };
+        for switch in &network.switches {
             let session = sessions.get(&switch.id);
             status.switches.push(SwitchStatus {
                 id: switch.id,
@@ -219,7 +277,7 @@ impl Controller {
                 flow_mods: session.map_or(0, |session| session.flow_mods.load(Ordering::Relaxed)),
             });
         }
-        for sink in &pipes.network.sinks {
+        for sink in &network.sinks {
             match sink {
                 Sink::Query(name) => status.queries.entry(name.clone()).or_default(),
                 Sink::Pipe(name) => status.pipes.entry(name.clone()).or_default(),
@@ -234,7 +292,10 @@ impl Controller {
         self.shared.is_stopped.store(true, Ordering::Relaxed);
         drop(lock(&self.shared.changing));
         if !lock(&self.shared.ledger).tallies.is_empty() {
-            thread::sleep(COUNTER_LAG);
+            let (stopping, stopped) = bounded(0);
+            self.shared.tell(Event::Stop(stopping));
+            // The updater may be compiling.
+            let _ = stopped.recv_timeout(self.shared.options.timeout);
         }
         self.status()
     }
@@ -243,7 +304,7 @@ impl Controller {
 impl Drop for Controller {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Ordering::Relaxed);
-        self.shared.tell(Event::Stop);
+        self.shared.tell(Event::Stop(bounded(0).0));
         let sessions = std::mem::take(&mut *lock(&self.shared.sessions));
         sessions.values().for_each(|session| session.connection.close(Fault::Closed));
         // A call wakes each listening thread, which then ends.
@@ -265,11 +326,13 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
 /// Works on each item at once, since each waits for another switch.
 fn in_parallel<T: Send, R: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
     thread::scope(|scope| {
-        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
-        threads
+        let mut items = items.into_iter();
+        let first = items.next();
+        let threads: Vec<_> = items.map(|item| scope.spawn(|| work(item))).collect();
+        let others = threads
             .into_iter()
-            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        first.map(&work).into_iter().chain(others).collect()
     })
 }
 

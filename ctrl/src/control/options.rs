@@ -10,7 +10,7 @@ use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, SwitchId};
 
 use super::update::Stage;
-use super::{Count, Tls};
+use super::{Count, Memory, Tls};
 use crate::profile::{Exception, Profile};
 
 /// How a [`Controller`](super::Controller) runs.
@@ -35,6 +35,12 @@ pub struct Options {
     pub uses_bundles: bool,
     /// Whether to refuse an update in which a packet may see a mixture, rather than warn of it.
     pub refuses_mixtures: bool,
+    /// The state to start from and keep up to date; by default, an empty one. With software switches it must be
+    /// theirs.
+    pub memory: Option<Memory>,
+    /// How long a frame that has changed the flows stays held once the switches have confirmed them. By default,
+    /// long enough for Open vSwitch to refresh its cache, and no time for other switches.
+    pub hold: Option<Duration>,
 }
 
 impl Default for Options {
@@ -49,6 +55,8 @@ impl Default for Options {
             timeout: Duration::from_secs(15),
             uses_bundles: true,
             refuses_mixtures: false,
+            memory: None,
+            hold: None,
         }
     }
 }
@@ -168,6 +176,14 @@ pub struct Status {
     pub pipes: BTreeMap<String, Count>,
     /// How many of those frames found the queue full.
     pub piped_and_lost: u64,
+    /// How many frames the switches have left to the controller, whose steps it has run.
+    pub held: u64,
+    /// How many more it has dropped, for lack of room or because the policy changed under them.
+    pub held_and_lost: u64,
+    /// How many of those that it has run were relevant.
+    pub relevant: u64,
+    /// The tables that the switches run.
+    pub network: Arc<Network>,
     /// The frames that were dropped because a switch could not treat them as the policy says.
     pub refused: BTreeMap<Exception, Count>,
 }

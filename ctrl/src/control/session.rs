@@ -10,7 +10,7 @@ use super::connection::{Connection, Failure, Fault};
 use super::update::{Change, Holding, Subject, Work, cookie};
 use super::wire::{self, Bundle, Command, Entry, Features, Malformed, Message, Request, TableFeatures};
 use super::{Options, lock};
-use crate::flow::MatchField;
+use crate::flow::{FieldMatch, Match, MatchField};
 use crate::profile::{Masks, Profile, Report, Version};
 
 /// The longest answer about a switch itself, and about its flows, of which it may hold more for each that is wanted.
@@ -19,6 +19,8 @@ const MAX_FLOWS_LEN: usize = 64 << 20;
 const LEN_PER_FLOW: usize = 1 << 10;
 /// Hardware is slow to take flows, so it is asked to confirm after this many.
 const FLOWS_PER_BARRIER: usize = 256;
+/// What a packet-out has room for.
+const MAX_FRAME_LEN: usize = 0xffff - 40;
 
 pub struct Session {
     pub connection: Arc<Connection>,
@@ -28,6 +30,8 @@ pub struct Session {
     /// Narrowed by what the switch reports.
     pub profile: Profile,
     pub has_bundles: bool,
+    /// Whether it forwards from a cache that lags behind its flows, as Open vSwitch does.
+    pub has_cache: bool,
     pub ports: Mutex<BTreeSet<PortNo>>,
     pub flow_mods: AtomicU64,
     /// Whether the ledger has had its first reading.
@@ -110,6 +114,7 @@ impl Session {
             description,
             profile: profile.narrowed(&report),
             has_bundles,
+            has_cache: is_ovs,
             ports: Mutex::new(ports.into_iter().collect()),
             flow_mods: AtomicU64::new(0),
             is_surveyed: AtomicBool::new(false),
@@ -156,11 +161,39 @@ impl Session {
             has_bundles: self.has_bundles,
             ports: lock(&self.ports).clone(),
             holding: Holding { ours, foreign, groups },
+            frozen: None,
         })
     }
 
     pub fn or_close<T>(&self, attempt: impl FnOnce() -> Result<T, Fault>) -> Option<T> {
         attempt().map_err(|fault| self.connection.close(fault)).ok()
+    }
+
+    /// Has a switch with a cache go through it now. Any flow-mod does that, even the deletion of a flow that
+    /// cannot be there.
+    pub fn refresh_cache(&self) {
+        let from_controller = FieldMatch::exact(MatchField::InPort, wire::CONTROLLER.into());
+        let matches = Match::default().and(from_controller).unwrap_or_default();
+        let entry = &Entry { matches, cookie: cookie::new(cookie::Role::Base, 0, None), ..Entry::default() };
+        let request =
+            Request::Flow { command: Command::Delete, entry, reports_removal: false, is_bundled: false };
+        // A lost connection is found out elsewhere.
+        let _ = self.connection.command(self.has_cache.then_some(request));
+    }
+
+    /// Sends frames out of ports. One for a port that cannot exist is dropped, as a flow would drop it.
+    pub fn send(&self, frames: &[(PortNo, Vec<u8>)]) {
+        let sendable =
+            frames.iter().filter(|(port, frame)| self.has_port(*port) && frame.len() <= MAX_FRAME_LEN);
+        let requests = sendable.map(|(port, frame)| Request::PacketOut(port.0, frame));
+        if let Err(Failure::Refused(_, why)) = self.connection.command(requests) {
+            tracing::debug!("switch {} refused a packet-out: {why}", self.id);
+        }
+    }
+
+    /// Whether a number is a port's, rather than one that OpenFlow reserves.
+    pub fn has_port(&self, port: PortNo) -> bool {
+        (1..=self.profile.max_port).contains(&port.0)
     }
 
     /// Does one phase's work, and stops at the first step in which something is refused.

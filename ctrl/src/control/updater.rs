@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use tagline_compiler::state::State;
 use tagline_compiler::tables::Network;
 use tagline_compiler::{Location, PortNo, SwitchId};
 use tracing::{error, info, warn};
@@ -13,11 +14,13 @@ use tracing::{error, info, warn};
 use super::connection::Fault;
 use super::execute::{Executor, Halt};
 use super::join::{Standing, join};
+use super::keeper::Keeper;
+use super::news::Wired;
 use super::review::{self, counted};
 use super::session::Session;
 use super::update::{self, Method, Plan, Subject};
 use super::{Compiled, Event, Policy, Progress, Shared, Software, in_parallel, lock, name_of, news, spawn};
-use crate::lower::{self, Setting};
+use crate::lower::{self, Moment, Setting};
 use crate::profile::Profile;
 
 /// Without a topology any peer is a switch, up to this many.
@@ -48,12 +51,23 @@ pub struct Updater {
     /// Until then, an update waits for switches that are not connected.
     patience: Instant,
     last_update: Option<Instant>,
+    keeper: Keeper,
+    /// Whether the keeper may have something to do.
+    has_work: bool,
+    /// Whether an update has stopped half way, so that the switches' flows are no one policy's.
+    is_interrupted: bool,
+    /// What waits for the switches to catch up.
+    syncs: Vec<Box<dyn FnOnce() + Send>>,
 }
 
 impl Updater {
     pub fn new(shared: Arc<Shared>, policy: Policy, compiled: Compiled, software: Option<Software>) -> Self {
         Self {
             patience: Instant::now() + shared.options.wait,
+            keeper: Keeper::new(shared.clone(), &compiled.network, software.is_some()),
+            has_work: false,
+            is_interrupted: false,
+            syncs: Vec::new(),
             shared,
             software,
             current: Edition { policy, compiled },
@@ -67,19 +81,74 @@ impl Updater {
 
     pub fn run(mut self, events: &Receiver<Event>) {
         while !self.shared.is_stopped.load(Ordering::Relaxed) {
-            let is_waiting = self.needs_update && !self.absent().is_empty() && Instant::now() < self.patience;
-            let event = match (self.needs_update, is_waiting) {
-                (true, true) => events.recv_deadline(self.patience),
-                (true, false) => events.try_recv().map_err(|_| RecvTimeoutError::Timeout),
-                (false, _) => events.recv().map_err(RecvTimeoutError::from),
+            let now = Instant::now();
+            let update =
+                self.needs_update.then(|| if self.absent().is_empty() { now } else { self.patience });
+            let has_work = self.has_work || self.can_sync();
+            let round = if has_work { Some(now) } else { self.keeper.next_round(&self.in_step()) };
+            let round = round.filter(|_| self.can_keep());
+            self.shared.is_updating.store(!self.can_keep(), Ordering::Relaxed);
+            let event = match update.into_iter().chain(round).min() {
+                Some(deadline) => events.recv_deadline(deadline),
+                None => events.recv().map_err(RecvTimeoutError::from),
             };
-            if let Ok(event) = event {
-                self.handle(event);
-            } else {
-                self.update();
+            match event {
+                Ok(Event::Stop(stopping)) => return self.finish(Some(stopping)),
+                Ok(event) => self.handle(event),
+                Err(_) if update.is_some_and(|time| time <= Instant::now()) => self.update(),
+                Err(_) => self.keep(),
             }
             *lock(&self.shared.progress) = self.progress();
         }
+        let stopping = |event| if let Event::Stop(stopping) = event { Some(stopping) } else { None };
+        self.finish(events.iter().find_map(stopping));
+    }
+
+    /// Reads the last counts. Whoever stops the controller waits for `_stopping` to be dropped.
+    fn finish(self, _stopping: Option<Sender<()>>) {
+        let _changing = lock(&self.shared.changing);
+        let sessions = lock(&self.shared.sessions).clone();
+        self.keeper.count_all(&sessions, self.can_keep());
+    }
+
+    /// Whether the switches and the state are all for the current policy.
+    fn can_keep(&self) -> bool {
+        let network = &self.current.compiled.network;
+        let is_behind = |Software { stage, .. }: &Software| {
+            !Arc::ptr_eq(&stage.tables, network) && (self.needs_update || stage.base.schema != network.schema)
+        };
+        !self.is_interrupted && !self.software.as_ref().is_some_and(is_behind)
+    }
+
+    fn can_sync(&self) -> bool {
+        let is_joining = |member: &Member| member.standing == Standing::Joining;
+        !self.syncs.is_empty() && !self.needs_update && !self.members.values().any(is_joining)
+    }
+
+    fn in_step(&self) -> BTreeMap<SwitchId, Arc<Session>> {
+        let network = &self.current.compiled.network;
+        let in_step = self.members.iter().filter(|&(&id, member)| {
+            member.standing == Standing::InStep
+                && !member.session.connection.is_closed()
+                && network.switch(id).is_some()
+        });
+        in_step.map(|(&id, member)| (id, member.session.clone())).collect()
+    }
+
+    fn keep(&mut self) {
+        let sessions = self.in_step();
+        self.has_work = false;
+        if self.can_sync() {
+            self.keeper.sync(&sessions);
+            return self.syncs.drain(..).for_each(|done| done());
+        }
+        let is_awaited = |session: &Arc<Session>| {
+            self.members.get(&session.id).is_some_and(|member| {
+                member.standing == Standing::Joining
+                    || member.standing == Standing::Differs && self.needs_update
+            })
+        };
+        self.keeper.round(&sessions, &is_awaited);
     }
 
     fn progress(&self) -> Progress {
@@ -106,7 +175,8 @@ impl Updater {
         {
             self.handle(event);
         }
-        let (network, subjects) = (self.network().clone(), self.survey());
+        let (network, mut subjects) = (self.network().clone(), self.survey());
+        update::freeze(&mut subjects, self.shared.moment(&network))?;
         let mut text = review::describe(&Plan::new(&network, &subjects, None, &self.absent())?, &subjects);
         let unread =
             network.switches.iter().filter(|switch| subjects.iter().all(|subject| subject.id != switch.id));
@@ -169,6 +239,7 @@ impl Updater {
                 if let Some(member) = self.member(&session) {
                     member.standing = standing;
                     self.needs_update |= standing == Standing::Differs;
+                    self.has_work = true;
                 }
             }
             Event::Lost(session) => {
@@ -196,7 +267,9 @@ impl Updater {
                 }
                 Err(why) => error!("{why}\nthe reload failed, and the old policy stays"),
             },
-            Event::Stop => {}
+            Event::Work => self.has_work = true,
+            Event::Sync(done) => self.syncs.push(done),
+            Event::Stop(_) => {}
         }
     }
 
@@ -270,7 +343,11 @@ impl Updater {
         if !Arc::ptr_eq(before, after) {
             let software = self.software.iter().flat_map(|software| &software.switches);
             self.needs_update |= self.members.keys().chain(software).any(|&id| !same_for(id, before, after));
-            lock(&self.shared.pipes).network = after.clone();
+            // What is relevant to a software switch depends on the other switches' tables too.
+            self.needs_update |=
+                self.software.is_some() && !(before.schema.is_empty() && after.schema.is_empty());
+            lock(&self.shared.pipes).network = Wired::new(after.clone());
+            self.keeper.adopt(after);
         }
         (self.current, self.next) = (current, next);
         Ok(())
@@ -280,10 +357,15 @@ impl Updater {
     pub fn check(&self, compiled: Compiled) -> Result<Compiled, String> {
         let profile = self.shared.options.profile.clone().unwrap_or_else(Profile::ovs);
         let (mut exceptions, mut settings) = (BTreeSet::new(), BTreeSet::new());
-        for switch in &compiled.network.switches {
+        let network = &compiled.network;
+        let first = (!network.schema.is_empty()).then(|| Moment::new(network.clone(), &State::new(network)));
+        for switch in &network.switches {
             if !self.is_software(switch.id) && !self.members.contains_key(&switch.id) {
-                let lowered = lower::lower(&compiled.network, switch.id, &profile)
-                    .map_err(|error| error.to_string())?;
+                let lowered = match &first {
+                    Some(moment) => moment.lower(switch.id, &profile).map(|frozen| frozen.lowered),
+                    None => lower::lower(network, switch.id, &profile),
+                };
+                let lowered = lowered.map_err(|error| error.to_string())?;
                 exceptions.extend(lowered.flows.iter().filter_map(|flow| flow.counts.refused));
                 // The controller sees to fragments itself.
                 settings.extend(
@@ -302,8 +384,8 @@ impl Updater {
     }
 
     fn survey(&self) -> Vec<Subject> {
-        let (network, rules) =
-            (self.network(), self.network().rule_count().max(self.current.compiled.network.rule_count()));
+        let network = self.network();
+        let rules = self.shared.size_with(network).max(self.shared.size_with(&self.current.compiled.network));
         in_parallel(self.sessions(), |(id, session)| session.survey(name_of(network, id), rules))
             .into_iter()
             .flatten()
@@ -311,7 +393,12 @@ impl Updater {
     }
 
     fn update(&mut self) {
-        match self.try_to_update() {
+        self.shared.is_updating.store(true, Ordering::Relaxed);
+        let outcome = self.try_to_update();
+        self.is_interrupted = self.needs_update && !matches!(outcome, Err(Halt::Refused(_)));
+        self.keeper.adopt(&self.current.compiled.network);
+        self.has_work = true;
+        match outcome {
             Ok(()) => {}
             Err(Halt::Interrupted) => {
                 warn!("the update is interrupted, with every packet on the old policy or the new");
@@ -338,10 +425,15 @@ impl Updater {
 
     fn try_to_update(&mut self) -> Result<(), Halt> {
         let (shared, network, sessions) = (self.shared.clone(), self.network().clone(), self.sessions());
-        let subjects = self.survey();
+        if self.can_keep() && !self.current.compiled.network.schema.is_empty() {
+            let _changing = lock(&shared.changing);
+            self.keeper.count_all(&sessions, true);
+        }
+        let mut subjects = self.survey();
         if subjects.len() < sessions.len() {
             return Err(Halt::Interrupted);
         }
+        update::freeze(&mut subjects, shared.moment(&network)).map_err(Halt::Refused)?;
         let running = self.software.as_ref().map(|software| update::Software {
             switches: &software.switches,
             ports: &software.ports,
@@ -387,7 +479,7 @@ impl Updater {
 
     fn conclude(&mut self, updated: &BTreeMap<SwitchId, Arc<Session>>, cost: &str) {
         let network = self.network().clone();
-        lock(&self.shared.pipes).network = network.clone();
+        lock(&self.shared.pipes).network = Wired::new(network.clone());
         self.needs_update = false;
         match self.next.take() {
             Some(edition) => {
@@ -413,5 +505,6 @@ impl Updater {
 
 /// Whether a switch has the same flows in both networks.
 fn same_for(id: SwitchId, a: &Arc<Network>, b: &Arc<Network>) -> bool {
-    Arc::ptr_eq(a, b) || (a.switch(id), &a.links, &a.sinks) == (b.switch(id), &b.links, &b.sinks)
+    Arc::ptr_eq(a, b)
+        || (a.switch(id), &a.links, &a.sinks, &a.schema) == (b.switch(id), &b.links, &b.sinks, &b.schema)
 }

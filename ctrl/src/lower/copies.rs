@@ -98,9 +98,11 @@ impl Planner<'_> {
         matches!(self.target.network.sinks.get(sink.0 as usize), Some(Sink::Pipe(_)))
     }
 
-    /// Whether the copy is known to go to a pipe.
+    /// Whether the copy is known to go to one of the policy's pipes.
     fn pipes(&self, action: &tables::Action) -> bool {
-        matches!(self.destination(action), Ok(Some(Destination::Sink(sink))) if self.is_pipe(sink))
+        let is_named =
+            |sink: SinkId| self.target.network.sinks.get(sink.0 as usize).is_some_and(is_named_pipe);
+        matches!(self.destination(action), Ok(Some(Destination::Sink(sink))) if is_named(sink))
     }
 
     /// Adds a copy that leaves from this very flow.
@@ -217,6 +219,11 @@ impl Planner<'_> {
         }
         Ok(rewrite)
     }
+}
+
+/// The hidden pipe is left unnamed, and so needs no exit table.
+pub(super) fn is_named_pipe(sink: &Sink) -> bool {
+    matches!(sink, Sink::Pipe(name) if name != super::freeze::CONTROLLER)
 }
 
 fn assigned(action: &tables::Action, field: Field) -> Option<u128> {

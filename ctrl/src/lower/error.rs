@@ -70,6 +70,8 @@ pub enum Feature {
     Mpls,
     /// Tables: the network has none for this switch.
     Switch,
+    /// Variables or facts. Such tables are lowered at a [`Moment`](super::Moment).
+    State,
 }
 
 /// A missing feature, and the lines that need it.
@@ -82,6 +84,11 @@ pub(super) struct Shortfall {
 impl Feature {
     pub(super) fn at(self, lines: &Lines) -> Shortfall {
         Shortfall { feature: self, lines: lines.clone() }
+    }
+
+    /// Whether it is room, of which smaller tables would need less.
+    pub(crate) fn is_room(self) -> bool {
+        matches!(self, Self::Groups(_) | Self::Rules(_) | Self::Tables { .. } | Self::Priorities)
     }
 
     /// The policy's field that the feature is about, if it is about one.
@@ -127,6 +134,7 @@ impl fmt::Display for Feature {
                 "several tables and two VLAN tags, to carry an assigned `vlanId` under a state tag",
             ),
             Self::Mpls => f.write_str("MPLS state tags (use `--tags vlan`)"),
+            Self::State => f.write_str("state of its own"),
             Self::Switch => f.write_str("a place in the policy's topology"),
         }
     }

@@ -59,6 +59,12 @@ impl Holes<'_> {
         finished.collect()
     }
 
+    /// Whether some row of a table leaves a hole.
+    pub fn has_any(&self, table: &Table) -> bool {
+        let is_awkward = |row: &Row| row.guard.0.iter().any(|test| self.is_awkward(test));
+        self.merged_rows(table).map_or(true, |rows| rows.iter().any(is_awkward))
+    }
+
     /// Cuts a table after each row whose hole would copy many of the rows in its part.
     fn cut(&self, rows: Vec<Row>, spare: &mut usize) -> VecDeque<Vec<Row>> {
         let (mut parts, mut later) = (VecDeque::new(), VecDeque::<Row>::new());

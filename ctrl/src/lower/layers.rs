@@ -44,6 +44,11 @@ impl Layers {
             || wider.iter().any(|&index| self.seen.contains(&project(matches, &self.shapes[index])))
     }
 
+    /// Whether [`Self::hides`] may have missed a flow that one earlier flow hides.
+    pub fn may_keep_hidden(&self) -> bool {
+        self.shapes.len() > MAX_WIDER_SHAPES
+    }
+
     /// Adds a flow below all the others.
     pub fn push(&mut self, flow: Flow) {
         self.seen.insert(flow.matches.clone());
@@ -51,12 +56,13 @@ impl Layers {
     }
 
     /// The flows, with a final drop, since what a switch does on a miss depends on its version and settings.
-    pub fn finish(self, table: u8) -> Result<Vec<Flow>, Shortfall> {
+    /// The drops just before that are left out, unless it `keeps_drops`.
+    pub fn finish(self, table: u8, keeps_drops: bool) -> Result<Vec<Flow>, Shortfall> {
         let mut flows = self.flows;
         let is_idle = |flow: &mut Flow| {
             flow.instructions == Instructions::default() && flow.counts == Counts::default()
         };
-        while flows.pop_if(is_idle).is_some() {}
+        while !keeps_drops && flows.pop_if(is_idle).is_some() {}
         flows.push(Flow { table, ..Flow::default() });
         let (mut priority, mut layer) = (0_u16, FxHashMap::<Shape, Members>::default());
         for index in (0..flows.len()).rev() {

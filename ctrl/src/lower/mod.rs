@@ -17,6 +17,8 @@
 //! An entry table pops the state tag into it, and an exit table sends off the copies whose port or tags were
 //! chosen in an earlier table. Only the metadata that can reach a table gets flows there.
 //!
+//! Tables that ask about state are first made plain, by `freeze`.
+//!
 //! Each row is lowered by itself, so a change to one row leaves the other rows' matches and actions alone.
 //!
 //! ```
@@ -39,6 +41,7 @@ mod case;
 mod copies;
 mod error;
 mod exceptions;
+pub(crate) mod freeze;
 mod holes;
 mod inline;
 mod layers;
@@ -57,7 +60,10 @@ use std::collections::BTreeSet;
 use error::Shortfall;
 pub use error::{Feature, LowerError};
 pub use exceptions::Setting;
+pub use freeze::{Frozen, Moment};
 pub use packet_in::read_packet_in;
+pub(crate) use packet_in::{names_pipe, read_arrival, read_pipes};
+pub(crate) use pipeline::Outline;
 use tagline_compiler::tables::{Network, TagKind};
 use tagline_compiler::{Options, SwitchId};
 use target::Target;
@@ -85,17 +91,37 @@ pub fn prepare(options: &mut Options) {
     options.distinct_copies = true;
 }
 
-/// The flows and groups for one switch of a network that was compiled as [`prepare`] asks.
+/// The flows and groups for one switch of a network that was compiled as [`prepare`] asks. A network with state
+/// has flows only at a [`Moment`].
 pub fn lower(network: &Network, switch: SwitchId, profile: &Profile) -> Result<Lowered, LowerError> {
+    lower_from(network, switch, profile, None).map(|(lowered, _)| lowered)
+}
+
+/// Whether every packet-in for a pipe goes through an exit table, which names the pipe.
+fn names_pipes(profile: &Profile) -> bool {
+    profile.tables > 2 && profile.metadata_bits >= u64::BITS
+}
+
+/// With a seed, the flows allow for all that it does, and their outline is given if they have one.
+pub(crate) fn lower_from(
+    network: &Network,
+    switch: SwitchId,
+    profile: &Profile,
+    seed: Option<&Outline>,
+) -> Result<(Lowered, Option<Outline>), LowerError> {
     let no_lines = row::Lines::default();
     let error =
         |shortfall: Shortfall, name: String| LowerError::new(&shortfall, network, name, profile.name.clone());
     let switch =
         network.switch(switch).ok_or_else(|| error(Feature::Switch.at(&no_lines), switch.to_string()))?;
+    if !network.schema.is_empty() {
+        return Err(error(Feature::State.at(&no_lines), switch.name.clone()));
+    }
     let with_tables = |tables: u8| {
-        let target =
+        let mut target =
             Target::new(network, switch, profile, tables).map_err(|feature| feature.at(&no_lines))?;
-        pipeline::lower(&target)
+        target.reparses |= target.layout.first > 0 && seed.is_some_and(|seed| seed.reparses);
+        pipeline::lower(&target, seed)
     };
     let lowered = match with_tables(if profile.metadata_bits == 0 { 1 } else { profile.tables.max(1) }) {
         // A single table has no use for metadata.

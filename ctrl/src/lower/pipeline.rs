@@ -1,13 +1,14 @@
 //! Makes a switch's flows, table by table.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashSet;
 use tagline_compiler::Field;
-use tagline_compiler::tables::{self, Assignment, Next, Sink, TableId};
+use tagline_compiler::tables::{self, Assignment, Next, TableId};
 
 use super::case::{Case, Question, Reach, Stop};
-use super::copies::{Planner, Way, arrived_at};
+use super::copies::{Planner, Way, arrived_at, is_named_pipe};
 use super::holes::Holes;
 use super::inline::inline;
 use super::layers::Layers;
@@ -25,6 +26,16 @@ const VLAN_TYPES: [u128; 2] = [0x8100, 0x88a8];
 /// Rows may outnumber the flows that fit by this factor, since many turn out to be hidden or impossible.
 const ROWS_PER_FLOW: usize = 4;
 
+/// What the flows of a row depend on, besides the row and those in its table that overlap it. Rows that are lowered
+/// with the same outline get the same flows, whichever other rows there are.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Outline {
+    reach: BTreeMap<u8, Reach>,
+    pub(super) reparses: bool,
+    /// The tables of which that does not hold.
+    pub intricate: BTreeSet<u8>,
+}
+
 pub(super) struct Pipeline<'a> {
     target: &'a Target<'a>,
     /// The tables that some flow leads to, and that are still to be made.
@@ -41,9 +52,13 @@ pub(super) struct Pipeline<'a> {
     most_listed: Option<(usize, Shortfall)>,
     /// The lines that a failure in the exit table stems from.
     vlan_lines: Lines,
+    outline: Option<Outline>,
 }
 
-pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
+pub(super) fn lower(
+    target: &Target<'_>,
+    seed: Option<&Outline>,
+) -> Result<(Lowered, Option<Outline>), Shortfall> {
     let (profile, layout) = (target.profile, target.layout);
     let max_rows = profile.rules.saturating_mul(ROWS_PER_FLOW);
     let holes = Holes { profile, sink_count: target.network.sinks.len(), max_rows };
@@ -71,15 +86,20 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
             .find(assigns_vlan)
             .map(|row| row.lines.clone())
             .unwrap_or_default(),
+        outline: seed.map(|seed| Outline { reparses: target.reparses, ..seed.clone() }),
     };
+    pipeline.reached.extend(seed.into_iter().flat_map(|seed| seed.reach.clone()));
+    let is_rearranged = Cell::new(tables.len() > target.switch.tables.len());
     if layout.first > 0 {
         pipeline.entry_table()?;
     }
-    let has_pipes = target.network.sinks.iter().any(|sink| matches!(sink, Sink::Pipe(_)));
+    let has_pipes = target.network.sinks.iter().any(is_named_pipe);
     let must_open = |copies: &[tables::Action], table: TableId| {
         // Without `resubmit` only one copy can go on, and a copy for a pipe goes on to the exit table.
         let going_on = copies.iter().filter(|copy| copy.next != Next::Output || has_pipes).count();
-        table.0 >= layout.body.into() || going_on > 1 && !profile.ovs_actions
+        let opens = table.0 >= layout.body.into() || going_on > 1 && !profile.ovs_actions;
+        is_rearranged.set(is_rearranged.get() || opens);
+        opens
     };
     while let Some((table, reach)) = pipeline.reached.pop_first() {
         pipeline.table = table;
@@ -93,13 +113,22 @@ pub(super) fn lower(target: &Target<'_>) -> Result<Lowered, Shortfall> {
                 inline(own, &tables, max_rows, must_open).map_err(|row| pipeline.overflow(&row.lines))?;
             pipeline.body_table(&rows, &reach)?;
         }
+        if let Some(outline) = &mut pipeline.outline {
+            let own = target.switch.tables.get(usize::from(table - layout.first));
+            if pipeline.layers.may_keep_hidden() || own.is_some_and(|own| holes.has_any(own)) {
+                outline.intricate.insert(table);
+            }
+            outline.reach.insert(table, reach);
+        }
         pipeline.finish_table()?;
     }
-    let Pipeline { flows, groups, .. } = pipeline;
+    let Pipeline { flows, groups, outline, .. } = pipeline;
     let mut exceptions: BTreeSet<Exception> = flows.iter().filter_map(|flow| flow.counts.refused).collect();
     let usage = &target.usage;
     exceptions.extend(profile.inexact.iter().filter(|&&exception| usage.is_touched_by(exception)));
-    Ok(Lowered { flows, groups: groups.finish(), exceptions, settings: usage.settings(profile) })
+    let lowered = Lowered { flows, groups: groups.finish(), exceptions, settings: usage.settings(profile) };
+    let outline = outline.filter(|_| !is_rearranged.get() && lowered.groups.is_empty());
+    Ok((lowered, outline))
 }
 
 impl Pipeline<'_> {
@@ -251,7 +280,7 @@ impl Pipeline<'_> {
     }
 
     fn finish_table(&mut self) -> Result<(), Shortfall> {
-        self.flows.extend(std::mem::take(&mut self.layers).finish(self.table)?);
+        self.flows.extend(std::mem::take(&mut self.layers).finish(self.table, self.outline.is_some())?);
         self.followed.clear();
         self.flow_count = self.flows.len();
         if self.flow_count > self.target.profile.rules {

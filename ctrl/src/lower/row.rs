@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
-use tagline_compiler::tables::{Action, Assignment, Rule, SourceLine};
+use tagline_compiler::tables::{Action, Assignment, Condition, Rule, SourceLine};
 use tagline_compiler::{Field, Pattern};
 
 use super::carrier::is_always_there;
@@ -50,6 +50,21 @@ impl Row {
             actions: rule.actions.clone(),
             lines: rule.lines[..].into(),
             named_type,
+        })
+    }
+
+    /// Rules that do the same.
+    pub fn to_rules(&self) -> impl Iterator<Item = Rule> {
+        let each = self.guard.0.iter().fold(vec![Vec::new()], |partial, &Test { field, ref patterns }| {
+            let extended = |pattern| {
+                partial.iter().map(move |earlier| [earlier, &[Condition { field, pattern }][..]].concat())
+            };
+            patterns.iter().copied().flat_map(extended).collect()
+        });
+        each.into_iter().map(|conditions| Rule {
+            conditions: conditions.into(),
+            actions: self.actions.clone(),
+            lines: self.lines[..].into(),
         })
     }
 

@@ -1,5 +1,6 @@
 //! The difference between what a switch holds and what it should, and the orders in which to send it.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -9,7 +10,7 @@ use tagline_compiler::tables::Network;
 
 use super::cookie::{self, Role, Tallies, Tally};
 use super::priorities::{self, Candidate};
-use super::{Holding, Subject};
+use super::{Holding, Subject, groups_used};
 use crate::control::wire::{self, Entry};
 use crate::flow::{Group, Match};
 use crate::lower::Lowered;
@@ -92,8 +93,11 @@ pub struct Diff<'a> {
 
 impl<'a> Diff<'a> {
     pub fn new(subject: &'a Subject, network: &Network, tallies: &mut Tallies) -> Result<Self, String> {
-        let lowered = subject.lower(network)?;
-        let mut wanted = dress(&lowered, network, subject.openflow, (Role::Base, 0), tallies);
+        let lowered = match &subject.frozen {
+            Some(frozen) => Cow::Borrowed(&frozen.lowered),
+            None => Cow::Owned(subject.lower(network)?),
+        };
+        let mut wanted = dress(&lowered, subject.tables(network), subject.openflow, (Role::Base, 0), tallies);
         let Holding { ours, foreign, .. } = &subject.holding;
         let mut by_match = FxHashMap::<(u8, &Match), Vec<&Entry>>::default();
         for entry in ours.iter().chain(foreign).filter(|entry| entry.strange_match.is_none()) {
@@ -144,7 +148,20 @@ impl<'a> Diff<'a> {
         let mut new: Vec<_> = wanted.into_iter().zip(is_changed).collect();
         old.sort_by_key(|(entry, _)| look_up_order(entry));
         new.sort_by_key(|(entry, _)| look_up_order(entry));
-        Ok(Self { subject, old, new, changes, groups: lowered.groups })
+        Ok(Self { subject, old, new, changes, groups: lowered.groups.clone() })
+    }
+
+    /// What the switch holds once it has changed.
+    pub fn into_holding(self) -> Holding {
+        let Holding { ours, foreign, groups } = &self.subject.holding;
+        let dropped = &groups_used(ours) - &groups_used(foreign);
+        let is_kept = |group: &&Group| !dropped.contains(&group.id) && !self.groups.contains(group);
+        let groups = groups.iter().filter(is_kept).chain(&self.groups).cloned().collect();
+        Holding {
+            ours: self.new.into_iter().map(|(entry, _)| entry).collect(),
+            foreign: foreign.clone(),
+            groups,
+        }
     }
 
     /// The old flows and the new.

@@ -34,8 +34,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use cookie::{Role, Tallies};
-pub use diff::Change;
-use diff::Diff;
+pub use diff::{Change, Diff, dress};
 use overlay::{Gates, Overlay};
 use phases::Course;
 pub use phases::{Phase, Work};
@@ -46,7 +45,7 @@ use tagline_compiler::{PortNo, SwitchId};
 
 use super::wire::Entry;
 use crate::flow::{Action, Group, Match, MatchField, VLAN_PRESENT};
-use crate::lower::{self, Lowered};
+use crate::lower::{self, Frozen, Lowered, Moment};
 use crate::profile::{Profile, Version};
 
 /// The VLAN id that 802.1Q reserves, so no host should send it. Open vSwitch carries it; hardware may not.
@@ -82,9 +81,25 @@ pub struct Subject {
     /// The ports that it reports.
     pub ports: BTreeSet<PortNo>,
     pub holding: Holding,
+    /// What it is to hold, if the policy has state.
+    pub frozen: Option<Arc<Frozen>>,
+}
+
+/// Gives each switch its tables for a moment, if the policy has state.
+pub fn freeze(subjects: &mut [Subject], moment: Option<Moment>) -> Result<(), String> {
+    for (subject, moment) in subjects.iter_mut().zip(moment.iter().cycle()) {
+        subject.frozen =
+            Some(moment.lower(subject.id, &subject.profile).map_err(|error| error.to_string())?.into());
+    }
+    Ok(())
 }
 
 impl Subject {
+    /// The plain tables that stand for a policy on this switch.
+    fn tables<'a>(&'a self, network: &'a Network) -> &'a Network {
+        self.frozen.as_ref().map_or(network, |frozen| &frozen.network)
+    }
+
     fn lower(&self, network: &Network) -> Result<Lowered, String> {
         lower::lower(network, self.id, &self.profile).map_err(|error| error.to_string())
     }
@@ -108,6 +123,7 @@ impl Subject {
             has_bundles: true,
             ports: running.ports.iter().filter(|at| at.switch == id).map(|at| at.port).collect(),
             holding: Holding::default(),
+            frozen: None,
         };
         let Diff { new, groups, .. } = Diff::new(&subject, &running.stage.base, &mut Tallies::default())?;
         subject.holding =
@@ -191,6 +207,13 @@ impl Plan {
         Ok(plan)
     }
 
+    /// Changes one switch by itself, whatever a packet may see on the way.
+    pub fn in_place(diff: &Diff<'_>) -> Result<Self, String> {
+        let mut course = Course::new(std::slice::from_ref(diff));
+        course.parts[0].needs_order = !diff.subject.has_bundles;
+        Ok(Self { phases: course.into_phases(Method::InPlace)?, ..Self::default() })
+    }
+
     pub fn flow_mods(&self) -> usize {
         self.phases.iter().flat_map(|phase| phase.work.values()).map(Work::flow_mods).sum()
     }
@@ -262,7 +285,7 @@ impl Plan {
             let additions = diff.count(|change| matches!(change, Change::Add(_)));
             if !diff.has_safe_order() {
                 let gates = Gates::untagged(&affected::classes(&[diff]));
-                match Overlay::new(diff, network, &gates, &mut self.tallies) {
+                match Overlay::new(diff, diff.subject.tables(network), &gates, &mut self.tallies) {
                     Ok(overlay) => part.overlay = Some(overlay),
                     Err(obstacle) => self.obstacles.push(format!("several tables change, and {obstacle}")),
                 }
@@ -286,11 +309,16 @@ impl Plan {
         classes: &[Match],
         course: &mut Course<'_>,
     ) -> Result<(), String> {
+        if software.is_some_and(|running| running.stage.base.schema != network.schema) {
+            return Err("the software switches cannot keep the state of both policies at once".into());
+        }
         let tags =
             spare_tags(network, diffs, software).ok_or("the policies leave too few VLAN ids unused")?;
         let tagged = Arc::new(retag::with_tags(network, &tags));
         let overlays = diffs.iter().map(|diff| {
-            Overlay::new(diff, &tagged, &Gates::tagged(diff, &tagged, classes, &tags), &mut self.tallies)
+            let own = diff.subject.frozen.as_ref().map(|frozen| retag::with_tags(&frozen.network, &tags));
+            let gates = Gates::tagged(diff, &tagged, classes, &tags);
+            Overlay::new(diff, own.as_ref().unwrap_or(&tagged), &gates, &mut self.tallies)
         });
         let overlays: Vec<Overlay> = overlays.collect::<Result<_, _>>()?;
         course.parts.iter_mut().zip(overlays).for_each(|(part, overlay)| part.overlay = Some(overlay));

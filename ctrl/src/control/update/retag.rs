@@ -25,10 +25,18 @@ fn append(tables: &mut Vec<Table>, pipeline: &[Table], mut exit: Vec<Rule>) {
     let moved = |action: &Action| Action {
         assignments: action.assignments.clone(),
         recalls: action.recalls.clone(),
-        next: if let Next::Table(table) = action.next { goto(first + table.0 as usize) } else { leave },
+        next: match action.next {
+            Next::Table(table) => goto(first + table.0 as usize),
+            Next::Output => leave,
+            write @ Next::Write(_) => write,
+        },
     };
     let moved = |rule: &Rule| Rule { actions: rule.actions.iter().map(moved).collect(), ..rule.clone() };
-    tables.extend(pipeline.iter().map(|table| Table::new(table.rules.iter().map(moved).collect())));
+    tables.extend(
+        pipeline
+            .iter()
+            .map(|table| Table { rules: table.rules.iter().map(moved).collect(), question: table.question }),
+    );
     if !exit.is_empty() {
         exit.push(rule(&[], None, Some(Next::Output)));
         tables.push(Table::new(exit));

@@ -4,7 +4,7 @@ use super::bytes::{Reader, Result, Writer};
 use super::{Partly, oxm};
 use crate::flow::{Action, FieldMatch, Instructions, MatchField, MetadataWrite};
 
-const OUTPUT: u16 = 0;
+pub const OUTPUT: u16 = 0;
 const PUSH_VLAN: u16 = 17;
 const POP_VLAN: u16 = 18;
 const GROUP: u16 = 22;

@@ -27,6 +27,7 @@ pub(super) mod kind {
     pub const PACKET_IN: u8 = 10;
     pub const FLOW_REMOVED: u8 = 11;
     pub const PORT_STATUS: u8 = 12;
+    pub const PACKET_OUT: u8 = 13;
     pub const FLOW_MOD: u8 = 14;
     pub const GROUP_MOD: u8 = 15;
     /// The type of a hello's element.

@@ -17,6 +17,7 @@ mod v1_0;
 
 use std::fmt;
 
+pub use actions::CONTROLLER;
 pub use bytes::Malformed;
 pub use message::{Features, HEADER_LEN, Header, Message, PacketIn, negotiate};
 pub use refusal::Refusal;

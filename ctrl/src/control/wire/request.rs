@@ -1,6 +1,6 @@
 //! What a controller sends.
 
-use super::actions::{self, ANY, WHOLE_FRAME};
+use super::actions::{self, ANY, CONTROLLER, OUTPUT, WHOLE_FRAME};
 use super::bytes::Writer;
 use super::message::kind;
 use super::{Entry, oxm, v1_0, version_byte};
@@ -70,6 +70,8 @@ pub enum Request<'a> {
     },
     Group(Command, &'a Group),
     Bundle(Bundle),
+    /// Sends a frame out of a port, as it is.
+    PacketOut(u32, &'a [u8]),
 }
 
 /// A flow or group that no message can hold.
@@ -149,6 +151,13 @@ impl Request<'_> {
                     group.buckets.iter().for_each(|bucket| actions::write_bucket(out, bucket));
                 }
                 kind::GROUP_MOD
+            }
+            Self::PacketOut(port, frame) => {
+                let (port_len, padding, actions_len) = if is_old { (2, 0, 8_u16) } else { (4, 6, 16) };
+                out.number(4, NO_BUFFER).number(port_len, CONTROLLER).number(2, actions_len).zeros(padding);
+                out.typed(OUTPUT, |out| _ = out.number(port_len, port).zeros(2));
+                out.extend_from_slice(frame);
+                kind::PACKET_OUT
             }
             Self::Bundle(step) => {
                 out.number(4, oxm::ONF).number(4, BUNDLE_CONTROL).number(4, BUNDLE_ID);
