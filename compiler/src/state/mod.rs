@@ -11,10 +11,13 @@ mod relevance;
 
 use std::collections::BTreeMap;
 
+use smallvec::SmallVec;
+
 pub use answer::Answers;
 pub use explain::Explanation;
 pub use facts::{Facts, Novelty, Recalled, Row};
 pub use file::{FileError, Frozen, Snapshot};
+use relevance::{Effort, Judge, Verdict};
 
 use crate::tables::{Destination, Network, Past, Relation, RelationId, Schema, Scope, Step, VariableId};
 use crate::{Field, Headers, Location, Packet, SwitchId};
@@ -34,7 +37,7 @@ pub struct State {
     undecided: u64,
     /// Grows whenever a fact changes, so that a snapshot knows when its rows are out of date.
     lessons: u64,
-    judge: relevance::Judge,
+    judge: Judge,
 }
 
 /// What a step taught a network about its past.
@@ -60,7 +63,7 @@ impl State {
             refused: 0,
             undecided: 0,
             lessons: 0,
-            judge: relevance::Judge::default(),
+            judge: Judge::new(network),
             schema,
         }
     }
@@ -190,33 +193,53 @@ impl State {
         lesson
     }
 
+    /// The rows of a packet that would change the facts, and how many of them would be additions.
+    fn news(&self, past: Past, packet: &Headers) -> (SmallVec<[(RelationId, Row); 2]>, usize) {
+        let (mut news, mut added) = (SmallVec::new(), 0);
+        for (id, relation) in (0..).map(RelationId).zip(&self.schema.relations) {
+            if let Some(row) = (relation.past == past).then(|| relation.row(packet)).flatten() {
+                let novelty = self.facts(id).novelty(&row);
+                added += usize::from(novelty == Novelty::Added);
+                news.extend((novelty != Novelty::Known).then_some((id, row)));
+            }
+        }
+        (news, added)
+    }
+
+    /// Whether [`Self::learn`] would take a packet for relevant, if what it has proved so far tells.
+    ///
+    /// If not relevant, or relevant but without room, the packet need not be offered to it: later lessons are the same.
+    pub fn known_relevance(&self, network: &Network, past: Past, packet: &Headers) -> Option<bool> {
+        let (news, _) = self.news(past, packet);
+        if news.is_empty() {
+            return Some(false);
+        }
+        self.judge.recall(network, &self.facts, &news).map(|verdict| verdict != Verdict::Irrelevant)
+    }
+
     /// Adds one packet to the history if it is relevant. `packet` has its `switch` and `port`.
     ///
     /// A packet's facts are taken together or not at all. One that only changes facts needs no room.
+    /// `network` must be the one that this state was made for.
     pub fn learn(&mut self, network: &Network, past: Past, packet: &Headers) -> Lesson {
-        let mut news = Vec::new();
-        for (index, relation) in self.schema.relations.iter().enumerate() {
-            if let Some(row) = relation.row(packet).filter(|_| relation.past == past) {
-                let novelty = self.facts[index].novelty(&row);
-                news.extend((novelty != Novelty::Known).then_some((index, row, novelty)));
-            }
-        }
+        let (news, added) = self.news(past, packet);
         if news.is_empty() {
             return Lesson::Nothing;
         }
-        let added = news.iter().filter(|news| news.2 == Novelty::Added).count();
-        if added > 0 && self.fact_count() + added > self.max_facts {
+        let has_room = added == 0 || self.fact_count() + added <= self.max_facts;
+        let effort = if has_room { Effort::Full } else { Effort::Slight };
+        let verdict = self.judge.decide(network, &self.facts, (packet, &news), effort);
+        if verdict == Verdict::Irrelevant {
+            return Lesson::Nothing;
+        }
+        if !has_room {
             self.refused += 1;
             return Lesson::Refused;
         }
-        let mut judge = std::mem::take(&mut self.judge);
-        let is_relevant = past == Past::Deliveries || judge.is_relevant(network, self, packet);
-        self.judge = judge;
-        if !is_relevant {
-            return Lesson::Nothing;
-        }
-        for (index, row, _) in news {
-            self.facts[index].insert(row);
+        self.undecided += u64::from(verdict == Verdict::Undecided);
+        self.judge.note_learned(&self.schema, packet);
+        for (id, row) in news {
+            self.facts[id.0 as usize].insert(row);
         }
         self.lessons += 1;
         Lesson::Learned

@@ -7,6 +7,7 @@ mod files;
 mod frenetic;
 mod language;
 mod public_networks;
+mod relevance;
 mod shared;
 mod size;
 mod state_files;
