@@ -11,10 +11,8 @@ mod output;
 mod place;
 mod policy;
 mod replay;
-#[allow(dead_code, unused_imports)]
 mod state;
 #[cfg(target_os = "linux")]
-#[allow(dead_code, unused_imports)]
 mod status;
 #[cfg(target_os = "linux")]
 mod switch;

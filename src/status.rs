@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use self::protocol::Report;
 use self::protocol::{Answer, Question, Topic};
-pub use self::server::{Request, Server, Socket, SocketArgs};
+pub use self::server::{Request, Server, SocketArgs};
 use crate::failure::Failure;
 use crate::output;
 use crate::replay::parse_seconds;
@@ -81,7 +81,7 @@ fn find_only() -> Result<PathBuf, Failure> {
     match &folder::running()[..] {
         [] => Err(Failure::Fault(
             "this user has no `tagline switch`, `control` or `lab` running; \
-             one that was started with `--socket` needs it here too"
+             one that was started with `sudo` or `--socket` needs that here too"
                 .into(),
         )),
         [only] => Ok(only.clone()),

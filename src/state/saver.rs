@@ -60,11 +60,6 @@ impl Saver {
     pub fn finish(self) -> Result<(), Failure> {
         self.save()
     }
-
-    /// Stops saving, for a caller that has the final state itself.
-    pub fn stop(self) -> StateFile {
-        StateFile(self.job.lock().unwrap_or_else(PoisonError::into_inner).file.0.take())
-    }
 }
 
 impl Drop for Saver {

@@ -22,5 +22,6 @@ mod ending;
 mod machine;
 mod refusals;
 mod state;
+mod status;
 mod terminal;
 mod traffic;

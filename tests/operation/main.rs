@@ -5,6 +5,8 @@
 mod sandbox;
 mod state_files;
 
+#[cfg(target_os = "linux")]
+mod status;
 mod trace;
 
 use tagline_testkit::{Frame, pcap};
