@@ -16,6 +16,7 @@
 
 mod algebra;
 mod budget;
+pub(crate) mod frames;
 mod network;
 mod outcome;
 mod weighted;
