@@ -140,6 +140,14 @@ fn refusals_at_the_limit_agree_with_the_reference() {
 }
 
 #[test]
+fn a_packet_that_is_not_relevant_is_not_refused_at_the_limit() {
+    let (text, rng) = ("seen(y: y.ip4Dst != ip4Src); port := 2", &mut Rng::with_seed(1));
+    let sent: Vec<Sent> = (0..500).map(|_| between_hosts(rng)).collect();
+    let state = assert_all_agree(&compile(text), 2, &sent, text);
+    assert_eq!((state.fact_count(), state.refused()), (2, 0));
+}
+
+#[test]
 fn random_stateful_programs_agree_with_the_reference() {
     let (mut learned, mut refused, mut wrote) = (0, 0, 0);
     for seed in tagline_testkit::seeds(60) {

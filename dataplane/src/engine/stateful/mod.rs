@@ -186,12 +186,12 @@ impl Stateful {
         current: &Current,
     ) -> Result<(), Conflict> {
         let Self { settlement, steps, draft, unfolded_hits, .. } = self;
-        let (memory, state) = (&context.datapath.memory, &current.state);
+        let (memory, network, state) = (&context.datapath.memory, &*current.network, &current.state);
         let context = Context { effects: &settlement.effects, edits: &settlement.edits, ..context };
         core.speculate(
             context,
             batch,
-            &mut Speculation { memory, state, settlement, steps, draft, unfolded_hits },
+            &mut Speculation { memory, network, state, settlement, steps, draft, unfolded_hits },
         )
     }
 

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use tagline_compiler::state::{Answers, Novelty, State};
-use tagline_compiler::tables::Change;
-use tagline_compiler::{Field, Location};
+use tagline_compiler::tables::{Change, Network, Past};
+use tagline_compiler::{Field, Location, SwitchId};
 
 use super::draft::Draft;
 use super::settlement::{MAX_SETTLED_LENGTH, Settlement};
@@ -38,6 +38,7 @@ pub(super) struct Steps {
 
 pub(in crate::engine) struct Speculation<'a> {
     pub(super) memory: &'a Memory,
+    pub(super) network: &'a Network,
     pub(super) state: &'a State,
     pub(super) settlement: &'a Settlement,
     pub(super) steps: &'a mut Steps,
@@ -90,18 +91,31 @@ impl Speculation<'_> {
         for watch in &self.memory.arrivals {
             watch.find_news(self.state, (keys, switches), (count, &wanted), columns, news);
         }
-        if news.is_empty() { Ok(()) } else { self.judge_news(|_, slot| slot).map_or(Ok(()), Err) }
+        if news.is_empty() { Ok(()) } else { self.judge_news(Some(keys), |_, slot| slot).map_or(Ok(()), Err) }
     }
 
-    /// Refuses the packets whose news has no room, and returns the first step that has other news.
-    fn judge_news(&mut self, step_of: impl Fn(&[Slot], Slot) -> Slot) -> Option<Slot> {
-        let Steps { news, is_refused, delivering, .. } = self.steps;
+    /// Refuses the relevant packets whose news has no room, and returns the first step that may have other news.
+    ///
+    /// `arrived` has the packets' keys, unless they are deliveries, whose news is always relevant.
+    fn judge_news(
+        &mut self,
+        arrived: Option<&Keys>,
+        step_of: impl Fn(&[Slot], Slot) -> Slot,
+    ) -> Option<Slot> {
+        let Steps { news, is_refused, delivering, switches, .. } = self.steps;
         let room = self.state.max_facts().saturating_sub(self.state.fact_count());
         news.sort_unstable_by_key(|&(slot, _)| slot);
         let relevant = news.chunk_by(|a, b| a.0 == b.0).find_map(|own| {
-            let step = step_of(delivering, own[0].0);
-            if own.iter().filter(|(_, novelty)| *novelty == Novelty::Added).count() <= room {
-                return Some(step);
+            let (slot, step) = (own[0].0, step_of(delivering, own[0].0));
+            let is_relevant = arrived.map_or(Some(true), |keys| {
+                let packet = keys.key(slot).headers(Field::ALL, SwitchId(switches[slot]));
+                self.state.known_relevance(self.network, Past::Arrivals, &packet)
+            });
+            let has_room = own.iter().filter(|(_, novelty)| *novelty == Novelty::Added).count() <= room;
+            match is_relevant {
+                Some(false) => return None,
+                Some(true) if !has_room => {}
+                _ => return Some(step),
             }
             self.draft.refused += 1;
             is_refused[step] = true;
@@ -204,7 +218,7 @@ impl Speculation<'_> {
         let all = (delivering.len(), &PerPacket([true; _]));
         let offer = |watch: &Watch| watch.find_news(self.state, (delivered, switches), all, columns, news);
         self.memory.deliveries.iter().for_each(offer);
-        if let Some(step) = self.judge_news(|steps, index| steps[index]) {
+        if let Some(step) = self.judge_news(None, |steps, index| steps[index]) {
             self.steps.marks[step] |= NEEDS_EXACT_RUN;
         }
         self.steps.delivering.clear();
