@@ -13,6 +13,7 @@ pub struct StateSummary {
     variables: IndexMap<String, u64>,
     facts: usize,
     facts_refused: u64,
+    facts_undecided: u64,
     #[serde(skip)]
     keeps_facts: bool,
 }
@@ -23,6 +24,7 @@ impl StateSummary {
             variables: state.variables(network).into_iter().collect(),
             facts: state.fact_count(),
             facts_refused: state.refused(),
+            facts_undecided: state.undecided(),
             keeps_facts: !network.schema.relations.is_empty(),
         }
     }
@@ -34,6 +36,13 @@ impl fmt::Display for StateSummary {
         self.variables.iter().try_for_each(|(name, value)| writeln!(f, "variable {name} = {value}"))?;
         if self.keeps_facts || self.facts_refused > 0 {
             writeln!(f, "facts    {} held, {} refused", self.facts, self.facts_refused)?;
+        }
+        if self.facts_undecided > 0 {
+            writeln!(
+                f,
+                "         {} packets learned without a proof that they are relevant",
+                self.facts_undecided
+            )?;
         }
         Ok(())
     }
