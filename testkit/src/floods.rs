@@ -31,7 +31,11 @@ pub fn multiplies(network: &Network, at: Location, frame: &[u8]) -> bool {
 
 /// Whether an arrival, in this state, leads to more than `most` steps. The state is left as it is.
 pub fn multiplies_in(network: &Network, state: &State, arrival: &Arrival, most: usize) -> bool {
+    if network.links.is_empty() {
+        return false;
+    }
     let (mut state, mut queue) = (state.clone(), VecDeque::from([arrival.clone()]));
+    state.judge_briefly();
     for _ in 0..most {
         let Some(arrival) = queue.pop_front() else { break };
         let here = arrival.at;

@@ -38,6 +38,7 @@ pub struct State {
     /// Grows whenever a fact changes, so that a snapshot knows when its rows are out of date.
     lessons: u64,
     judge: Judge,
+    effort: Effort,
 }
 
 /// What a step taught a network about its past.
@@ -61,6 +62,7 @@ impl State {
             facts: schema.relations.iter().map(Facts::new).collect(),
             max_facts: DEFAULT_MAX_FACTS,
             refused: 0,
+            effort: Effort::Full,
             undecided: 0,
             lessons: 0,
             judge: Judge::new(network),
@@ -98,6 +100,12 @@ impl State {
     /// How many facts it may hold.
     pub fn max_facts(&self) -> usize {
         self.max_facts
+    }
+
+    /// Gives up early on hard questions of relevance, which tests of random policies cannot wait for.
+    #[doc(hidden)]
+    pub fn judge_briefly(&mut self) {
+        self.effort = Effort::Slight;
     }
 
     /// How many facts it holds.
@@ -227,7 +235,7 @@ impl State {
             return Lesson::Nothing;
         }
         let has_room = added == 0 || self.fact_count() + added <= self.max_facts;
-        let effort = if has_room { Effort::Full } else { Effort::Slight };
+        let effort = if has_room { self.effort } else { Effort::Slight };
         let verdict = self.judge.decide(network, &self.facts, (packet, &news), effort);
         if verdict == Verdict::Irrelevant {
             return Lesson::Nothing;

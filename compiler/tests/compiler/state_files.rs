@@ -205,6 +205,8 @@ fn random_networks_go_on_alike_from_their_stored_tables_and_state() {
             let arrival = Arrival::new(pick(&mut rng, &entries), rng.choice(&frames).unwrap().clone(), 0);
             if !multiplies_in(&network, &state, &arrival, 12) {
                 let (mut restarted, _) = opened(&stored, &bytes).unwrap();
+                restarted.judge_briefly();
+                state.judge_briefly();
                 let (journey, _) = stored.explain_in(&mut restarted, arrival.clone());
                 assert!(journey.steps == network.follow_in(&mut state, arrival).steps, "seed {seed}\n{text}");
                 bytes = saved(&restarted);

@@ -54,6 +54,7 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
         assert_well_formed(&compiled.network);
         let (network, interpreter) = (&compiled.network, compiled.program.interpreter());
         let (mut state, mut history) = (State::new(network), History::default());
+        state.judge_briefly();
         let frames: Vec<Vec<u8>> = (0..10).map(|_| random_frame(&mut rng)).collect();
         for index in 0..30 {
             let arrival = Arrival::new(pick(&mut rng, &entries), rng.choice(&frames).unwrap().clone(), 0);

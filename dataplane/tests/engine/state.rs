@@ -83,6 +83,7 @@ fn traffic(rng: &mut Rng, count: usize, mut new: impl FnMut(&mut Rng) -> Sent) -
 fn empty_state(network: &Network, max_facts: usize) -> State {
     let mut state = State::new(network);
     state.set_max_facts(max_facts);
+    state.judge_briefly();
     state
 }
 

@@ -104,6 +104,7 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
         let profile = if seed % 11 == 0 { Profile::of13() } else { Profile::ovs() };
         let extent = if seed % 7 == 0 { Extent::Keys(rng.usize(..3)) } else { Extent::All };
         let mut state = State::new(&network);
+        state.judge_briefly();
         if seed % 5 == 0 {
             state.set_max_facts(rng.usize(..5));
         }
