@@ -13,7 +13,7 @@ use crate::term::{LocalId, Pred, PredId, Term, TermId, Terms};
 const UNBOUNDED: u64 = u64::MAX;
 
 #[derive(Default)]
-pub(super) struct Horizons {
+pub(crate) struct Horizons {
     each: FxHashMap<LocalId, u64>,
     /// The values at which a test of packet variables against a constant may change its mind.
     thresholds: Vec<u64>,

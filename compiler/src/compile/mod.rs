@@ -39,6 +39,7 @@ use automaton::Automaton;
 use emit::Emitter;
 use evaluate::Evaluator;
 use history::Searches;
+pub(crate) use horizon::Horizons;
 use switches::Switches;
 
 /// How finely the values of a packet variable that is assigned an answer are kept, on each try. See [`amounts`].

@@ -13,6 +13,7 @@ mod combine;
 mod sets;
 
 use std::rc::Rc;
+use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
@@ -204,6 +205,7 @@ enum Operation {
     Select,
     OrElse,
     Not,
+    Minus,
 }
 
 /// The store that holds every branch.
@@ -213,6 +215,7 @@ pub(crate) struct Diagrams {
     ordered: FxHashMap<Branch, Node>,
     size: usize,
     limit: usize,
+    deadline: Option<Instant>,
 }
 
 impl Diagrams {
@@ -224,7 +227,13 @@ impl Diagrams {
             ordered: FxHashMap::default(),
             size: 0,
             limit,
+            deadline: None,
         }
+    }
+
+    /// The same store, which is also exhausted soon after this time.
+    pub fn until(self, deadline: Option<Instant>) -> Self {
+        Self { deadline, ..self }
     }
 
     /// The number of edges and cached results.
@@ -234,7 +243,13 @@ impl Diagrams {
 
     /// Counts entries that are kept elsewhere, such as large leaves, towards the limit.
     pub fn charge(&mut self, entries: usize) {
-        self.size = self.size.saturating_add(entries);
+        let before = self.size;
+        self.size = before.saturating_add(entries);
+        // The clock is read once in 65,536 entries.
+        if (before ^ self.size) >> 16 != 0 && self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+        {
+            self.limit = 0;
+        }
     }
 
     /// How many more entries fit.

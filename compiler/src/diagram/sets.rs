@@ -21,6 +21,15 @@ impl Diagrams {
         })
     }
 
+    /// The packets of `set` that are not in `taken`.
+    pub fn minus(&mut self, set: Node, taken: Node) -> Node {
+        self.zip(Operation::Minus, set, taken, &mut |set, taken| match (set, taken) {
+            (Node::NO, _) | (_, Node::YES) => Some(Node::NO),
+            (_, Node::NO) => Some(set),
+            _ => (set == taken).then_some(Node::NO),
+        })
+    }
+
     pub fn any(&mut self, sets: Vec<Node>) -> Node {
         reduce(sets, |a, b| self.or(a, b))
     }

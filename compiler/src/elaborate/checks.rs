@@ -5,7 +5,7 @@ use crate::amount::Counter;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::Span;
 use crate::syntax::ast::{self, CheckForm, ExprId};
-use crate::term::{PredId, TermId};
+use crate::term::{Pred, PredId, TermId};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Check {
@@ -35,11 +35,23 @@ pub(crate) enum Relation {
 
 /// A claim about the network under the program's policy.
 #[derive(Clone, Copy, Debug)]
-#[allow(dead_code)]
 pub(crate) enum Property {
-    Reach { from: PredId, to: PredId },
-    Waypoint { from: PredId, to: PredId, via: PredId },
-    Delivers { from: PredId, to: PredId },
+    Reach {
+        from: PredId,
+        to: PredId,
+    },
+    /// `bypass` is `to`, and that the waypoint was never met.
+    Waypoint {
+        from: PredId,
+        to: PredId,
+        bypass: PredId,
+    },
+    /// `stray` is the negation of `to`.
+    Delivers {
+        from: PredId,
+        to: PredId,
+        stray: PredId,
+    },
     Loopfree,
 }
 
@@ -84,8 +96,13 @@ impl Elaborator<'_> {
                 let (from, to) = (self.predicate(arguments[0])?, self.predicate(arguments[1])?);
                 Network(match form {
                     CheckForm::Reach => Property::Reach { from, to },
-                    CheckForm::Delivers => Property::Delivers { from, to },
-                    _ => Property::Waypoint { from, to, via: self.predicate(arguments[2])? },
+                    CheckForm::Delivers => Property::Delivers { from, to, stray: self.terms.not(to) },
+                    _ => {
+                        let via = self.predicate(arguments[2])?;
+                        let met = self.terms.pred(Pred::Since(PredId::TRUE, via));
+                        let both = [to, self.terms.not(met)];
+                        Property::Waypoint { from, to, bypass: self.terms.pred(Pred::And(both.into())) }
+                    }
                 })
             }
             CheckForm::Minimum => self.weighted(Measure::Minimum, arguments)?,

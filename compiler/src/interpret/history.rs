@@ -11,7 +11,7 @@ use crate::{Headers, SwitchId};
 pub struct History {
     /// Oldest first.
     pub(super) packets: Vec<(Past, Headers)>,
-    written: BTreeMap<(VariableId, Option<SwitchId>), u64>,
+    pub(super) written: BTreeMap<(VariableId, Option<SwitchId>), u64>,
 }
 
 impl History {

@@ -7,6 +7,7 @@
 mod history;
 mod step;
 mod truth;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
@@ -17,12 +18,14 @@ use crate::amount::Counter;
 use crate::elaborate::Core;
 use crate::state::event;
 use crate::tables::{Arrival, Delivery, Destination, MAX_ARRIVALS, MAX_LINKS, Past, Scope, VariableId};
-use crate::term::{Pred, PredId, Term};
+use crate::term::{PredId, Term};
 use crate::topology::Routes;
-use crate::{Location, Options, Packet, SwitchId};
+use crate::{Location, Options, Packet, PortNo, SwitchId};
 pub use history::History;
 use step::{Copies, Crossing, Identity, Rest, Step};
 use truth::{Bound, Locals, Record};
+use watch::Notes;
+pub(crate) use watch::{Run, Stop, Watch};
 
 /// What a policy does with one frame from a host.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -53,10 +56,18 @@ struct Flight {
     newest: Option<Rc<Record>>,
     rests: BTreeSet<Rest>,
     links_crossed: usize,
+    memory: Rc<[bool]>,
+    /// The port that it left the last switch by.
+    sent_by: Option<PortNo>,
 }
 
 impl<'a> Interpreter<'a> {
     pub(crate) fn new(core: &'a Core, options: &'a Options) -> Self {
+        Self::watching(core, options, &[])
+    }
+
+    /// An interpreter that also keeps apart the copies that these predicates can tell apart.
+    pub(crate) fn watching(core: &'a Core, options: &'a Options, watched: &[PredId]) -> Self {
         let (terms, preds) = core.terms.reachable(core.everything);
         let mut routes = FxHashMap::default();
         for term in terms {
@@ -64,12 +75,17 @@ impl<'a> Interpreter<'a> {
                 routes.entry(weight).or_insert_with(|| Routes::new(&core.topology, &core.terms, weight));
             }
         }
-        let memorable = preds.into_iter().flat_map(|pred| match core.terms[pred] {
-            Pred::Last(inner) => vec![pred, inner],
-            Pred::Since(..) => vec![pred],
-            _ => Vec::new(),
-        });
-        Self { core, options, routes, memorable: memorable.collect() }
+        Self {
+            core,
+            options,
+            routes,
+            memorable: core.terms.memorable(&core.terms.with_parts(&preds, watched)),
+        }
+    }
+
+    /// The routes of a `route` that the policy has.
+    pub(crate) fn routes(&self, weight: Option<Counter>) -> &Routes {
+        &self.routes[&weight]
     }
 
     /// Follows a frame that a host sends to the port `at`, as the network's first.
@@ -79,11 +95,10 @@ impl<'a> Interpreter<'a> {
 
     /// Follows a frame from a host after a history, to which its arrivals, deliveries and writes are added.
     pub fn run_in(&self, history: &mut History, arrival: Arrival) -> Fate {
-        let (mut fate, rests) = (Fate::default(), BTreeSet::from([self.whole_policy()]));
-        let first = Flight { arrival, locals: Locals::new(), newest: None, rests, links_crossed: 0 };
-        let (mut flights, mut arrivals) = (VecDeque::from([first]), 1);
+        let (mut fate, mut flights, mut arrivals) =
+            (Fate::default(), VecDeque::from([self.launch(arrival)]), 1);
         while let Some(flight) = flights.pop_front() {
-            for next in self.arrive(flight, history, &mut fate) {
+            for next in self.arrive(flight, history, &mut fate, None) {
                 if next.links_crossed > MAX_LINKS || arrivals == MAX_ARRIVALS {
                     fate.looped = true;
                 } else {
@@ -110,19 +125,32 @@ impl<'a> Interpreter<'a> {
         all
     }
 
+    fn launch(&self, arrival: Arrival) -> Flight {
+        let (locals, rests) = (Locals::new(), BTreeSet::from([self.whole_policy()]));
+        Flight { arrival, locals, newest: None, rests, links_crossed: 0, memory: Rc::new([]), sent_by: None }
+    }
+
     fn whole_policy(&self) -> Rest {
         vec![(self.core.policy, 0)]
     }
 
     /// Runs one step, and gives the frames that it sends over links.
-    fn arrive(&self, flight: Flight, history: &mut History, fate: &mut Fate) -> Vec<Flight> {
+    fn arrive(
+        &self,
+        flight: Flight,
+        history: &mut History,
+        fate: &mut Fate,
+        notes: Option<&mut Notes>,
+    ) -> Vec<Flight> {
         let Arrival { at, length, ref frame, .. } = flight.arrival;
         let (packet, headers) = (Packet::parse(frame), event(at, frame));
         let (writes, crossings) = (Vec::new(), Vec::new());
-        let mut step = Step { interpreter: self, history, at, length, rest: Rest::new(), writes, crossings };
+        let mut step =
+            Step { interpreter: self, history, at, length, rest: Rest::new(), writes, crossings, notes };
         let arrived =
             Identity { headers, locals: flight.locals.clone(), bound: Bound::new(), memory: Rc::new([]) };
         let arrived = step.record(Copies::from([(arrived, flight.newest.clone())]));
+        step.note_arrival(&arrived);
         let finished =
             step.side_by_side(flight.rests.clone(), |step, rest| step.resume(rest, arrived.clone()));
         let variables = step.moment().variables;
@@ -131,7 +159,10 @@ impl<'a> Interpreter<'a> {
         for (copy, newest) in finished {
             let to = copy.destination();
             match self.link_ends(at.switch, to) {
-                None => drop(delivered.insert((to, packet.rewrite(&copy.headers)))),
+                None => {
+                    delivered.insert((to, packet.rewrite(&copy.headers)));
+                    step.note_departure(|| Copies::from([(copy, newest)]));
+                }
                 Some(_) if self.core.terms.facts(self.core.policy).has_link => {}
                 Some(ends) => step.crossings.extend(ends.iter().map(|&to| Crossing {
                     copies: Copies::from([(copy.clone(), newest.clone())]),
@@ -184,6 +215,8 @@ impl<'a> Interpreter<'a> {
                         newest: newest.clone(),
                         rests: BTreeSet::new(),
                         links_crossed: flight.links_crossed + 1,
+                        memory: past.1.clone(),
+                        sent_by: Some(port),
                     });
                     next.rests.extend((end == to).then(|| rest.clone()));
                 }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::history::{Done, interleave};
 use super::truth::{Bound, Locals, Moment, Record, Scene};
+use super::watch::{MOST_COPIES, Notes};
 use super::{History, Interpreter};
 use crate::options::descend;
 use crate::tables::{Destination, VariableId};
@@ -52,6 +53,8 @@ pub(super) struct Step<'a> {
     /// The writes that come before the term that is being run, in the order in which they take effect.
     pub writes: Vec<Done>,
     pub crossings: Vec<Crossing>,
+    /// Only a watched run keeps them.
+    pub notes: Option<&'a mut Notes>,
 }
 
 impl Step<'_> {
@@ -66,7 +69,12 @@ impl Step<'_> {
         Moment { packets: self.history.packets.len(), variables, length: self.length }
     }
 
-    fn read<T>(&self, copy: &Identity, newest: &Option<Rc<Record>>, read: impl FnOnce(Scene<'_>) -> T) -> T {
+    pub fn read<T>(
+        &self,
+        copy: &Identity,
+        newest: &Option<Rc<Record>>,
+        read: impl FnOnce(Scene<'_>) -> T,
+    ) -> T {
         let Identity { headers, locals, bound, .. } = copy;
         let (core, history, moment) = (self.interpreter.core, self.history, &self.moment());
         read(Scene { core, history, moment, headers, locals, bound, newest: newest.as_deref() })
@@ -96,11 +104,16 @@ impl Step<'_> {
     }
 
     pub fn apply(&mut self, term: TermId, copies: Copies) -> Copies {
-        if copies.is_empty() { copies } else { descend(|| self.apply_from(term, 0, copies)) }
+        if copies.is_empty() {
+            copies
+        } else {
+            descend(|| self.noting(|this| this.apply_from(term, 0, copies)))
+        }
     }
 
     fn apply_from(&mut self, term: TermId, from: usize, mut copies: Copies) -> Copies {
         let Interpreter { core, options, routes, .. } = self.interpreter;
+        self.note(core.terms[term].line());
         match core.terms[term] {
             Term::Filter(pred, _) => {
                 copies.retain(|copy, newest| self.read(copy, newest, |scene| scene.holds(pred)));
@@ -168,18 +181,25 @@ impl Step<'_> {
                         drop(by_row.entry(row).or_default().insert(copy.clone(), newest.clone()))
                     });
                 }
-                self.side_by_side(by_row, |this, (row, copies)| this.apply(rows[row].body, copies))
+                self.side_by_side(by_row, |this, (row, copies)| {
+                    this.noting(|this| {
+                        this.note(rows[row].line);
+                        this.apply(rows[row].body, copies)
+                    })
+                })
             }
             Term::Link(from, to, _) => {
                 copies.retain(|copy, _| {
                     from.switch == self.at.switch && copy.destination() == Destination::Port(from.port)
                 });
-                self.crossings.push(Crossing {
-                    copies,
-                    to,
-                    rest: self.rest.clone(),
-                    writes: self.writes.clone(),
-                });
+                if !copies.is_empty() {
+                    self.crossings.push(Crossing {
+                        copies,
+                        to,
+                        rest: self.rest.clone(),
+                        writes: self.writes.clone(),
+                    });
+                }
                 Copies::new()
             }
             Term::Flood(_) => {
@@ -219,6 +239,10 @@ impl Step<'_> {
         while !copies.is_empty() && rounds.insert((self.writes.len(), Vec::from_iter(copies.keys().cloned())))
         {
             results.extend(copies.clone());
+            if let Some(notes) = self.notes.as_mut().filter(|_| results.len() > MOST_COPIES) {
+                notes.is_cut = true;
+                break;
+            }
             copies = self.apply(body, copies);
             // The compiler refuses a policy that repeats a write, and this must end on it too.
             let mut sites = BTreeSet::new();

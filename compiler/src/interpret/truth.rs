@@ -37,6 +37,15 @@ pub(super) struct Record {
     pub known: RefCell<FxHashMap<PredId, bool>>,
 }
 
+/// A long way has too many records for each to drop the one before.
+impl Drop for Record {
+    fn drop(&mut self) {
+        while let Some(mut previous) = self.previous.take().and_then(Rc::into_inner) {
+            self.previous = previous.previous.take();
+        }
+    }
+}
+
 /// All that a predicate can read.
 #[derive(Clone, Copy)]
 pub(super) struct Scene<'a> {

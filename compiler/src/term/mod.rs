@@ -222,6 +222,20 @@ pub(crate) enum Term {
 }
 
 impl Term {
+    /// The line of a term that has no parts, if it keeps one.
+    pub fn line(&self) -> Line {
+        match *self {
+            Self::Filter(_, line)
+            | Self::Assign(.., line)
+            | Self::AssignFrom(.., line)
+            | Self::Link(.., line)
+            | Self::Flood(line)
+            | Self::Route(_, line)
+            | Self::Write(Write { line, .. }) => line,
+            _ => None,
+        }
+    }
+
     /// Calls `visit` on each term that it is made of.
     pub fn for_each_part(&self, mut visit: impl FnMut(TermId)) {
         match self {
@@ -425,6 +439,30 @@ impl Terms {
             Term::First(rows) if self.are_many(rows) && !self.any_asks(rows) => Some(rows.clone()),
             _ => None,
         }
+    }
+
+    /// The predicates of `known`, which are ascending and hold their own parts, with `more` and all their parts.
+    pub fn with_parts(&self, known: &[PredId], more: &[PredId]) -> Vec<PredId> {
+        let (mut pending, mut all) =
+            (std::collections::BTreeSet::from_iter(more.iter().copied()), known.to_vec());
+        while let Some(pred) = pending.pop_last() {
+            if known.binary_search(&pred).is_err() {
+                pending.extend(self[pred].parts());
+                all.push(pred);
+            }
+        }
+        all.sort();
+        all
+    }
+
+    /// The formulas whose truth at the newest record is all that these predicates can learn of the records.
+    pub fn memorable(&self, preds: &[PredId]) -> Vec<PredId> {
+        let each = preds.iter().flat_map(|&pred| match self[pred] {
+            Pred::Last(inner) => [Some(pred), Some(inner)],
+            Pred::Since(..) => [Some(pred), None],
+            _ => [None, None],
+        });
+        each.flatten().collect()
     }
 
     /// The terms and predicates that can be reached from `root`, each after all of its parts.

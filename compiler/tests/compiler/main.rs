@@ -1,6 +1,7 @@
 //! The compiler, through its public interface.
 
 mod agreement;
+mod checks;
 mod earlier;
 mod errors;
 mod files;
