@@ -2,6 +2,8 @@
 
 mod budget;
 mod captures;
+#[cfg(target_os = "linux")]
+mod gate;
 mod report;
 
 use std::io::Write;
@@ -13,6 +15,8 @@ use tagline_compiler::check::{Outcome, Verdict};
 
 use self::budget::{BudgetArgs, Spinner};
 use self::captures::Captures;
+#[cfg(target_os = "linux")]
+pub use self::gate::Gate;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::PolicyArgs;

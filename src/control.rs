@@ -12,6 +12,7 @@ use tagline_ctrl::control::{Controller, Error, Memory};
 pub use self::arguments::OpenFlowArgs;
 pub use self::service::{Service, keep_state};
 pub use self::source::Source;
+use crate::check::Gate;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::PolicyArgs;
@@ -44,6 +45,9 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
+    gate: Gate,
+
+    #[command(flatten)]
     state: StateArgs,
 
     #[command(flatten)]
@@ -56,7 +60,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     let signals = Signals::catch_requests()?;
     let mut options = args.openflow.options()?;
-    let source = Source::new(args.policy.clone(), Vec::new(), Vec::new())?;
+    let source = Source::new(args.policy.clone(), args.gate, Vec::new(), Vec::new())?;
     let (policy, compiled) = source.load()?;
     if args.dry_run {
         options.memory = Some(Memory::new(args.state.read_if_there(&compiled.network)?));

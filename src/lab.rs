@@ -31,6 +31,7 @@ use self::isolate::Side;
 use self::plan::Plan;
 use self::session::Session;
 use self::system::Tool;
+use crate::check::Gate;
 use crate::failure::Failure;
 use crate::policy::PolicyArgs;
 use crate::state::{StateArgs, StateFile};
@@ -63,6 +64,9 @@ pub struct StartArgs {
     /// Write the frames of a pipe to a pcap file; repeat for each pipe
     #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = switch::parse_pipe)]
     pipes: Vec<(String, PathBuf)>,
+
+    #[command(flatten)]
+    gate: Gate,
 
     #[command(flatten)]
     state: StateArgs,

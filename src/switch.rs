@@ -17,6 +17,7 @@ use tagline_dataplane::{SharedState, StateChange};
 use self::control::{Control, Signals, keep_state};
 use self::pipes::Pipes;
 use self::report::Style;
+use crate::check::Gate;
 use crate::control::{OpenFlowArgs, Service, Source};
 use crate::failure::Failure;
 use crate::place::{Place, SwitchName};
@@ -67,6 +68,9 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
+    gate: Gate,
+
+    #[command(flatten)]
     state: StateArgs,
 
     #[command(flatten)]
@@ -112,7 +116,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
     let mut options = args.openflow.options()?;
     let (switches, ports) = args.numbered();
-    let source = Source::new(args.policy.clone(), switches, ports)?;
+    let source = Source::new(args.policy.clone(), args.gate, switches, ports)?;
     let (policy, compiled) = source.load()?;
     let network = compiled.network.clone();
     Pipes::check(&args.pipes, &network)?;
@@ -174,7 +178,7 @@ impl Args {
     /// Reads and compiles the policy.
     fn tables(&self) -> Result<Tables, Failure> {
         let (numbered, live_ports) = self.numbered();
-        let network = Arc::new(self.policy.compile(&numbered, &live_ports)?);
+        let network = Arc::new(self.gate.compile(&self.policy, &numbered, &live_ports)?);
         let ports = self.ports(&network)?;
         let others = self.switches.as_deref().map(|names| find_switches(&network, names)).transpose()?;
         Ok(Tables::new(network, ports, others.as_deref())?)

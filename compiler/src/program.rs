@@ -68,13 +68,14 @@ impl Program {
     }
 
     /// The same without `minimum`, `maximum` and `maxflow`, which cannot fail.
-pub fn check_claims<'a>(&'a self, budget: &'a Budget<'_>) -> impl Iterator<Item = Outcome> + 'a {
- let context = self.context(budget);
- let claims = context.core.checks.iter().filter(|check| !matches!(check.kind, CheckKind::Weighted(..)));
- claims.map(move |check| context.run(check))
-}
+    pub fn check_claims<'a>(&'a self, budget: &'a Budget<'_>) -> impl Iterator<Item = Outcome> + 'a {
+        let context = self.context(budget);
+        let claims =
+            context.core.checks.iter().filter(|check| !matches!(check.kind, CheckKind::Weighted(..)));
+        claims.map(move |check| context.run(check))
+    }
 
-/// Decides whether every packet has the same fate under this program as under `old`.
+    /// Decides whether every packet has the same fate under this program as under `old`.
     pub fn same_as(&self, old: &Self, budget: &Budget<'_>) -> Outcome {
         self.context(budget).same_as(old.context(budget))
     }

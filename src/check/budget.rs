@@ -48,7 +48,7 @@ impl Spinner {
         Self(RefCell::new(None))
     }
 
-    fn show(&self, doing: &str) {
+    pub fn show(&self, doing: &str) {
         let start = || {
             let style = ProgressStyle::with_template("{spinner} checking: {msg}  {elapsed}");
             let style = style.expect("the template is well formed");

@@ -6,6 +6,7 @@ use tagline_compiler::tables::Network;
 use tagline_compiler::{ErrorKind, Location, PortNo, Program, SwitchId};
 use tagline_ctrl::control::{Compiled, Policy};
 
+use crate::check::Gate;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::{PolicyArgs, Tags};
@@ -13,6 +14,7 @@ use crate::policy::{PolicyArgs, Tags};
 #[derive(Clone)]
 pub struct Source {
     args: PolicyArgs,
+    gate: Gate,
     /// The switches and ports of this process.
     switches: Vec<SwitchId>,
     ports: Vec<Location>,
@@ -29,13 +31,18 @@ struct Snapshot {
 }
 
 impl Source {
-    pub fn new(args: PolicyArgs, switches: Vec<SwitchId>, ports: Vec<Location>) -> Result<Self, Failure> {
+    pub fn new(
+        args: PolicyArgs,
+        gate: Gate,
+        switches: Vec<SwitchId>,
+        ports: Vec<Location>,
+    ) -> Result<Self, Failure> {
         if args.tags == Some(Tags::Mpls) {
             return Err(Failure::BadInput(
                 "with OpenFlow, state tags are VLAN tags; leave out `--tags mpls`".into(),
             ));
         }
-        Ok(Self { args, switches, ports, check: Arc::new(|_| Ok(())) })
+        Ok(Self { args, gate, switches, ports, check: Arc::new(|_| Ok(())) })
     }
 
     /// From now on, tables that fail this check count as a policy with an error.
@@ -47,11 +54,11 @@ impl Source {
     pub fn load(&self) -> Result<(Policy, Compiled), Failure> {
         let snapshot = self.snapshot()?;
         let compiled = snapshot.compile(&[], &[])?;
-        Ok((snapshot.into_policy(), compiled))
+        Ok((snapshot.into_policy()?, compiled))
     }
 
     pub fn read(&self) -> Result<Policy, Failure> {
-        self.snapshot().map(Snapshot::into_policy)
+        self.snapshot()?.into_policy()
     }
 
     fn snapshot(&self) -> Result<Snapshot, Failure> {
@@ -62,8 +69,11 @@ impl Source {
 }
 
 impl Snapshot {
-    fn into_policy(self) -> Policy {
-        Arc::new(move |switches, ports| self.compile(switches, ports).map_err(|failure| failure.to_string()))
+    fn into_policy(self) -> Result<Policy, Failure> {
+        self.source.gate.admit(&self.program)?;
+        Ok(Arc::new(move |switches, ports| {
+            self.compile(switches, ports).map_err(|failure| failure.to_string())
+        }))
     }
 
     fn compile(&self, switches: &[SwitchId], ports: &[Location]) -> Result<Compiled, Failure> {

@@ -18,7 +18,7 @@ use crate::switch::report::Style;
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
-    let source = Source::new(args.policy.clone(), Vec::new(), Vec::new())?;
+    let source = Source::new(args.policy.clone(), args.gate, Vec::new(), Vec::new())?;
     let (policy, compiled) = source.load()?;
     let plan = args.plan(&compiled.network)?;
     let ovs = Ovs::find(&plan, &compiled.network)?;

@@ -20,7 +20,7 @@ use crate::switch::pipes::Pipes;
 use crate::switch::report::Style;
 
 pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
-    let network = args.policy.compile(&[], &[])?;
+    let network = args.gate.compile(&args.policy, &[], &[])?;
     let (plan, state) = (args.plan(&network)?, args.open_state(&network)?);
     Ok((plan, Box::new(|args, plan, server| start(args, plan, network, state, server))))
 }
@@ -44,9 +44,9 @@ fn start(
     // The switch logs a line for each port, which here would say the same of all.
     let switch = if enabled!(Level::DEBUG) { start() } else { with_default(NoSubscriber::new(), start) }?;
     let pipes = Pipes::create(&args.pipes)?;
-    let (policy, plan) = (args.policy.clone(), plan.clone());
+    let (policy, gate, plan) = (args.policy.clone(), args.gate, plan.clone());
     let compile = Arc::new(move || {
-        let network = policy.compile(&[], &[])?;
+        let network = gate.compile(&policy, &[], &[])?;
         plan.check_fits(&network)?;
         tables(&plan, network)
     });

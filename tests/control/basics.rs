@@ -192,3 +192,17 @@ fn groups_come_and_go_with_their_flows() {
         assert_eq!((&rig.fate(1, 1, &udp(9))[..], groups()), (ports, expected));
     }
 }
+
+#[test]
+fn a_policy_whose_checks_fail_is_refused() {
+    let Some(rig) = Rig::new() else { return };
+    let failing = "policy drop check reach(true, true)";
+    let controller = rig.launch(failing, "control", "");
+    controller.says("a check fails");
+    assert_eq!(controller.finish().0, Some(1));
+    rig.add_switch(1, "OpenFlow13");
+    let controller = rig.control(WIRE, 1, "");
+    let before = rig.flows(1);
+    assert!(controller.try_reload(failing).contains("a check fails"));
+    assert_eq!(rig.flows(1), before);
+}

@@ -69,3 +69,14 @@ fn a_user_who_may_make_user_namespaces_needs_no_root(machine: Machine) {
     );
     assert_has(&machine.expect(0, &format!("cp $TAGLINE .; {lab}")).0, "1 received");
 }
+
+#[test]
+fn a_policy_whose_checks_fail_is_refused() {
+    let Some(machine) = Machine::new() else { return };
+    machine
+        .write("p.kat", "topology { host h ip 10.0.0.1 link h -- 1@1 } policy drop check reach(true, true)");
+    let (said, log) = machine.expect(1, "$LAB -- echo started");
+    assert_has(&log, "a check fails");
+    assert_eq!(said, "");
+    assert_has(&machine.expect(0, "$LAB --no-check -- echo started").0, "started");
+}

@@ -32,11 +32,11 @@ fn the_server_is_reached_only_by_way_of_the_firewall(machine: Machine) {
     assert!(log.contains("query \"bypassed\": ") && !log.contains("query \"bypassed\": 0 "), "{log}");
 
     // It is the path that counts, and not who sends.
-    machine.write("p.kat", &WAYPOINT.replace("if at(client)", "if at(guest)"));
+    machine.write("p.kat", &unchecked().replace("if at(client)", "if at(guest)"));
     assert_eq!(machine.run("", &format!("client=0 guest=1; {VISITS}")).0, "guest pings\nguest connects\n");
 
     // And nothing but `ever` stands in the way.
-    machine.write("p.kat", &WAYPOINT.replace("not ever(switch = firewall)", "false"));
+    machine.write("p.kat", &unchecked().replace("not ever(switch = firewall)", "false"));
     machine.run("", "on guest ping -c 1 server");
 }
 
@@ -82,11 +82,11 @@ fn sighup_reloads_the_policy_but_not_the_topology(machine: Machine) {
         on guest ping -c 1 server >&2";
     let lab = machine.start("", script);
     lab.stdout.wait_for("blocked", 1);
-    machine.write("p.kat", &WAYPOINT.replace("if at(client)", "if at(guest)"));
+    machine.write("p.kat", &unchecked().replace("if at(client)", "if at(guest)"));
     lab.signal(Signal::SIGHUP);
     lab.stderr.wait_for("reloaded", 1);
     for (policy, complaint) in
-        [(WAYPOINT.replace("rack@2", "rack@3"), "the topology has changed"), ("port :=".into(), "p.kat:1")]
+        [(unchecked().replace("rack@2", "rack@3"), "the topology has changed"), ("port :=".into(), "p.kat:1")]
     {
         machine.write("p.kat", &policy);
         lab.signal(Signal::SIGHUP);
@@ -99,7 +99,7 @@ fn sighup_reloads_the_policy_but_not_the_topology(machine: Machine) {
 }
 
 fn a_pipe_is_written_to_its_file(machine: Machine) {
-    machine.write("p.kat", &format!("{WAYPOINT} + at(server); port := pipe(\"replies\")"));
+    machine.write("p.kat", &format!("{} + at(server); port := pipe(\"replies\")", unchecked()));
     machine.run("--pipe replies=replies.pcap", "on client ping -c 2 -i 0.01 server");
     let records = pcap::read(machine.path("replies.pcap"));
     assert_eq!(Vec::from_iter(records.iter().map(|record| &record.frame[26..30])), [[10, 0, 0, 3]; 2]);
@@ -141,4 +141,9 @@ fn one_way_links_and_shared_segments_carry_frames_one_way() {
     // Both b and c hear each request. The answer of c leaves the network at 3@2, and so never reaches a.
     let (_, log) = machine.run("", "on a ping -c 1 b; ! on a ping -c 1 -W 1 c");
     assert_has(&log, "query \"heard\": 5 packets");
+}
+
+/// The example without its checks, which would refuse a change to it.
+fn unchecked() -> &'static str {
+    WAYPOINT.split_once("\ncheck ").unwrap().0
 }

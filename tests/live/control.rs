@@ -87,3 +87,18 @@ fn a_pipe_is_captured_while_the_switch_runs() {
     let arguments = format!("{BOTH_PORTS} --pipe kept=policy.kat");
     Switch::launch(&lan.switch, "env", policy, &arguments).fails(2, "policy.kat");
 }
+
+#[test]
+fn a_policy_whose_checks_fail_is_refused() {
+    if !available() {
+        return;
+    }
+    let (lan, failing) = (Lan::new(), "policy drop check reach(true, true)");
+    Switch::launch(&lan.switch, "env", failing, BOTH_PORTS).fails(1, "FAILS: check reach(true, true)");
+    Switch::start(&lan.switch, failing, &format!("{BOTH_PORTS} --no-check")).reload(failing, "reloaded");
+    let switch = Switch::start(&lan.switch, &format!("policy {WIRE} check loopfree"), BOTH_PORTS);
+    switch.reload(failing, "the old policy stays");
+    lan.assert_joined();
+    switch.reload("switch var x = 0 policy x += 2; x = 1; port := 2 check not reach(true, true)", "reloaded");
+    switch.says("UNKNOWN");
+}

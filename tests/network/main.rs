@@ -1,6 +1,7 @@
 //! Whole networks, through `compile`, `replay` and `trace`.
 
 mod agreement;
+mod checks;
 mod commands;
 mod counting;
 mod examples;

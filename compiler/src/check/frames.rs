@@ -4,6 +4,8 @@
 //! protocol, or a masked address that contradicts the whole one. Such headers do no harm while they are only carried
 //! along. [`Frames::pick`] is what says whether a set has a real member.
 
+use std::cell::OnceCell;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::diagram::{Branch, Diagrams, Node, Variable};
@@ -52,7 +54,11 @@ pub(crate) struct Member {
 }
 
 /// The real frames of each shape, as sets.
-pub(crate) struct Frames(Vec<Node>);
+pub(crate) struct Frames {
+    tags: Node,
+    /// Each is made when it is first needed. Most sets have a member of the first shape.
+    shapes: [OnceCell<Node>; SHAPES.len()],
+}
 
 impl Frames {
     pub fn new(diagrams: &mut Diagrams) -> Self {
@@ -68,9 +74,13 @@ impl Frames {
             let either = vec![diagrams.all(tagged), diagrams.all(untagged)];
             tags.push(diagrams.any(either));
         }
-        let tags = diagrams.all(tags);
-        let shape = |&(kind, ether_type, protocol): &Shape| {
-            let mut parts = Vec::from_iter((kind != carrier::RUNT).then_some(tags));
+        Self { tags: diagrams.all(tags), shapes: Default::default() }
+    }
+
+    fn shape(&self, diagrams: &mut Diagrams, index: usize) -> Node {
+        let (kind, ether_type, protocol) = SHAPES[index];
+        *self.shapes[index].get_or_init(|| {
+            let mut parts = Vec::from_iter((kind != carrier::RUNT).then_some(self.tags));
             for &field in Field::ALL.iter().filter(|field| field.is_optional()) {
                 let pattern = match (field, ether_type, protocol) {
                     _ if field.carriers() & kind == 0 => Pattern::Absent,
@@ -82,13 +92,13 @@ impl Frames {
                 parts.push(diagrams.test(field, pattern));
             }
             diagrams.all(parts)
-        };
-        Self(SHAPES.iter().map(shape).collect())
+        })
     }
 
     /// The most ordinary real member of a set that asks no questions. It has the `wanted` values where it can.
     pub fn pick(&self, diagrams: &mut Diagrams, set: Node, wanted: &[(Field, u128)]) -> Option<Member> {
-        let values = self.0.iter().take_while(|_| set != Node::NO).find_map(|&shape| {
+        let values = (0..SHAPES.len()).take_while(|_| set != Node::NO).find_map(|index| {
+            let shape = self.shape(diagrams, index);
             let members = diagrams.guard(set, shape);
             let mut search = Search { diagrams, wanted, barren: FxHashSet::default(), values: Vec::new() };
             search.descend(members).then_some(search.values)
@@ -287,7 +297,8 @@ mod tests {
         let types = [0, IP4, ARP, IP6, 0x8100, 0x88a8].map(|value| (Field::EthTyp, value));
         let protocols = (0..=60).map(|value| (Field::IpProto, value));
         for wanted in protocols.chain(types) {
-            for (&shape, vlan) in frames.0.iter().flat_map(|shape| [(shape, 7), (shape, Field::NO_VLAN)]) {
+            for (index, vlan) in (0..SHAPES.len()).flat_map(|index| [(index, 7), (index, Field::NO_VLAN)]) {
+                let shape = frames.shape(&mut diagrams, index);
                 let member = frames.pick(&mut diagrams, shape, &[wanted, (Field::VlanId, vlan)]).unwrap();
                 assert!(member.frame(None).is_some(), "{member:?}");
             }

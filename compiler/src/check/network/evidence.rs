@@ -48,11 +48,13 @@ impl Inquiry<'_> {
         let arrival = self.arrivals(model, way, &[])?.into_iter().next();
         let witness = arrival.and_then(|arrival| {
             let run = |guide| self.run(&mut History::default(), &arrival, trip, aim, (guide, true));
-            let (mut shown, is_last) = (run(Some(&way.arrivals)), |stop: &Stop| stop.depth == way.arrivals.len());
+            let (mut shown, is_last) =
+                (run(Some(&way.arrivals)), |stop: &Stop| stop.depth == way.arrivals.len());
             let ending = match aim {
                 Aim::Loop => Ending::Again(shown.stops.iter().position(is_last)?),
                 Aim::Loss => {
-                    let whole = Some(run(None)).filter(|whole| departure(whole, trip, aim, |_| true).is_none())?;
+                    let whole =
+                        Some(run(None)).filter(|whole| departure(whole, trip, aim, |_| true).is_none())?;
                     if shown.stops.iter().all(|stop| stop.goes_on) {
                         shown = whole;
                     }
@@ -74,8 +76,9 @@ impl Inquiry<'_> {
             arrivals.extend(self.arrivals(model, way, &lengths)?);
         }
         let mut tried = BTreeSet::new();
-arrivals.retain(|arrival: &Arrival| tried.insert((arrival.at, arrival.frame.clone())));
-for arrival in &arrivals { if let Some(evidence) = self.confirm(trip, aim, std::slice::from_ref(arrival))? {
+        arrivals.retain(|arrival: &Arrival| tried.insert((arrival.at, arrival.frame.clone())));
+        for arrival in &arrivals {
+            if let Some(evidence) = self.confirm(trip, aim, std::slice::from_ref(arrival))? {
                 return Ok(Some(evidence));
             }
         }
@@ -134,12 +137,17 @@ for arrival in &arrivals { if let Some(evidence) = self.confirm(trip, aim, std::
         aim: Aim,
         (guide, is_stateless): (Option<&[Location]>, bool),
     ) -> Run {
-        let most = MOST_STOPS * guide.map_or(1, |guide| guide.len() + 1);
+        let most = match guide {
+            Some(guide) => MOST_STOPS * (guide.len() + 1),
+            None if is_stateless => MOST_STOPS,
+            // Each arrival may search all the earlier ones, so this is kept to a few times round the network.
+            None => (64 + 4 * self.cx.core.topology.links.len()).min(4 * MOST_STOPS),
+        };
         let ends_at_goal = guide.is_none() && matches!(aim, Aim::Arrival | Aim::Value(..));
         let has_enough = &|stops: &[Stop]| {
             stops.len() >= most
                 || stops.last().is_some_and(|last| guide.is_none() && last.depth > MAX_LINKS)
-|| stops.last().is_some_and(|last| ends_at_goal && goal(last, trip, aim).is_some())
+                || stops.last().is_some_and(|last| ends_at_goal && goal(last, trip, aim).is_some())
                 || self.cx.budget.poll(0, || "running a packet".to_owned()).is_err()
         };
         let watch = Watch { from: trip.from, to: trip.to, guide, is_stateless, has_enough };

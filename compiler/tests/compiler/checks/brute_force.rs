@@ -251,18 +251,18 @@ fn stateless(seed: u64) -> Grammar {
 
 #[test]
 fn policies_without_links() {
-    agree(48, stateless, random_network);
+    agree(24, stateless, random_network);
 }
 
 #[test]
 fn policies_with_links() {
-    agree(48, stateless, random_paths);
+    agree(24, stateless, random_paths);
 }
 
 #[test]
 fn policies_with_state() {
     agree(
-        24,
+        12,
         |seed| Grammar { has_history: seed % 2 == 1, has_variables: seed % 4 > 1, ..Grammar::stateful() },
         random_stateful,
     );

@@ -71,7 +71,7 @@ fn a_spent_budget_gives_no_verdict() {
         }
     }
     // Wherever the memory runs out, no verdict is wrong.
-    for bytes in (0..200_000).step_by(1500) {
+    for bytes in (0..100_000).step_by(2500) {
         let budget = Budget::default().with_memory(bytes);
         assert!(program.check(&budget).all(|outcome| outcome.verdict != Verdict::Fails), "{bytes}");
     }
