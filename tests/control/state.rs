@@ -39,6 +39,11 @@ fn send(rig: &Rig, controller: &Controller<'_>, port: u32, frames: &[Vec<u8>]) -
     ([1, 2, 3, 4].map(|port| rig.ovs.sent("s1", port).len()), report)
 }
 
+/// How often a change of state has cost work for every fact.
+fn full_lowerings(controller: &Controller<'_>) -> usize {
+    controller.log().matches("lowering all its tables").count()
+}
+
 /// Which of these addresses can answer.
 fn admitted(rig: &Rig, addresses: std::ops::Range<u32>) -> Vec<u32> {
     let is_admitted = |&address: &u32| {
@@ -52,7 +57,7 @@ fn admitted(rig: &Rig, addresses: std::ops::Range<u32>) -> Vec<u32> {
 fn the_first_answer_gets_through_though_the_switch_has_just_dropped_its_like() {
     for protocol in VERSIONS {
         let Some(rig) = one_switch(protocol) else { return };
-        let controller = start(&rig, FIREWALL, "");
+        let controller = start(&rig, FIREWALL, "-v");
         let before = controller.sync()["switches"]["1"]["flow_mods"].as_u64().unwrap();
         for address in 0..20 {
             assert_eq!(admitted(&rig, address..address + 1), [0; 0]);
@@ -67,6 +72,7 @@ fn the_first_answer_gets_through_though_the_switch_has_just_dropped_its_like() {
         // For IPv4 and ARP, in each direction.
         let flow_mods = report["switches"]["1"]["flow_mods"].as_u64().unwrap() - before;
         assert!((80..100).contains(&flow_mods), "{flow_mods}");
+        assert!(protocol == "OpenFlow10" || full_lowerings(&controller) <= 2, "{}", controller.log());
         assert_eq!(controller.reload(FIREWALL, "in place"), 0);
     }
 }
@@ -74,7 +80,7 @@ fn the_first_answer_gets_through_though_the_switch_has_just_dropped_its_like() {
 #[test]
 fn a_learning_switch_has_two_flows_a_host_and_follows_moves() {
     let Some(rig) = one_switch("OpenFlow13") else { return };
-    let controller = start(&rig, LEARNING, "");
+    let controller = start(&rig, LEARNING, "-v");
     let frame = |from, to| Frame::ethernet(0x88b5).macs(from, to).payload([0; 46]).build();
     let hello = |hosts: std::ops::Range<u64>| Vec::from_iter(hosts.map(|host| frame(host, 0xffff_ffff_ffff)));
     assert_eq!(send(&rig, &controller, 1, &hello(1..11)).0, [0, 10, 10, 10]);
@@ -87,6 +93,7 @@ fn a_learning_switch_has_two_flows_a_host_and_follows_moves() {
     let (sent, report) = send(&rig, &controller, 1, &[frame(1, 11)]);
     assert_eq!((sent, rig.flows(1).len()), ([0, 0, 1, 0], flows + 2 * 50));
     assert_eq!([&report["to_controller"], &report["facts"]], [61, 60]);
+    assert!(full_lowerings(&controller) <= 2, "{}", controller.log());
     assert_eq!(controller.reload(LEARNING, "in place"), 0);
 }
 
@@ -214,4 +221,25 @@ fn an_irrelevant_flow_soon_stops_coming_to_the_controller() {
         report = send(&rig, &controller, 1, &[call(3)]).1;
     }
     assert!(report["to_controller"].as_u64() <= Some(4), "{report}");
+}
+
+#[test]
+fn a_switch_that_was_away_catches_up_in_place() {
+    let Some(rig) = Rig::new() else { return };
+    (1..=2).for_each(|number| rig.add_switch(number, "OpenFlow13"));
+    let policy = format!("topology {{ link 1@3 -- 2@3 }}\npolicy {FIREWALL}");
+    let controller =
+        rig.launch(&policy, "control", "--listen 127.0.0.1:7100 --connect 127.0.0.1:7002 --socket status");
+    controller.says("listening");
+    rig.ovs.vsctl("set-controller s1 tcp:127.0.0.1:7100");
+    controller.process.stderr.wait_for("is in step", 2);
+    rig.ovs.vsctl("set-controller s1 tcp:127.0.0.1:7999");
+    controller.says("is disconnected");
+    rig.ovs.inject("s2", 1, &[call(5)]);
+    assert_eq!(controller.sync()["facts"], 1);
+    assert_eq!(admitted(&rig, 4..7), [0; 0]);
+    rig.ovs.vsctl("set-controller s1 tcp:127.0.0.1:7100");
+    controller.says("switch 1 is in step, but for the state");
+    controller.sync();
+    assert_eq!(admitted(&rig, 4..7), [5]);
 }

@@ -47,6 +47,8 @@ pub struct Updater {
     members: BTreeMap<SwitchId, Member>,
     /// The switches that have ever connected, with the ports that they were last compiled for.
     seen: BTreeMap<SwitchId, BTreeSet<PortNo>>,
+    /// The switches that held the current policy when they were lost.
+    away: BTreeSet<SwitchId>,
     needs_update: bool,
     /// Until then, an update waits for switches that are not connected.
     patience: Instant,
@@ -74,6 +76,7 @@ impl Updater {
             next: None,
             members: BTreeMap::new(),
             seen: BTreeMap::new(),
+            away: BTreeSet::new(),
             needs_update: false,
             last_update: None,
         }
@@ -94,7 +97,10 @@ impl Updater {
             };
             match event {
                 Ok(Event::Stop(stopping)) => return self.finish(Some(stopping)),
-                Ok(event) => self.handle(event),
+                Ok(event) => {
+                    self.shared.is_updating.fetch_or(matches!(event, Event::Reload(_)), Ordering::Relaxed);
+                    self.handle(event);
+                }
                 Err(_) if update.is_some_and(|time| time <= Instant::now()) => self.update(),
                 Err(_) => self.keep(),
             }
@@ -236,6 +242,14 @@ impl Updater {
                 if standing != Standing::Joining && !same_for(session.id, &network, self.network()) {
                     standing = Standing::Differs;
                 }
+                // It has missed only changes of state, which the keeper makes in place.
+                if self.away.remove(&session.id)
+                    && standing == Standing::Differs
+                    && !network.schema.is_empty()
+                {
+                    info!("switch {} is in step, but for the state", name_of(&network, session.id));
+                    standing = Standing::InStep;
+                }
                 if let Some(member) = self.member(&session) {
                     member.standing = standing;
                     self.needs_update |= standing == Standing::Differs;
@@ -243,7 +257,10 @@ impl Updater {
                 }
             }
             Event::Lost(session) => {
-                if self.member(&session).is_some() {
+                if let Some(member) = self.member(&session) {
+                    if member.standing == Standing::InStep && !self.needs_update {
+                        self.away.insert(session.id);
+                    }
                     self.members.remove(&session.id);
                     lock(&self.shared.sessions).remove(&session.id);
                     self.be_patient();
@@ -348,6 +365,7 @@ impl Updater {
                 self.software.is_some() && !(before.schema.is_empty() && after.schema.is_empty());
             lock(&self.shared.pipes).network = Wired::new(after.clone());
             self.keeper.adopt(after);
+            self.away.clear();
         }
         (self.current, self.next) = (current, next);
         Ok(())
@@ -394,6 +412,7 @@ impl Updater {
 
     fn update(&mut self) {
         self.shared.is_updating.store(true, Ordering::Relaxed);
+        self.away.clear();
         let outcome = self.try_to_update();
         self.is_interrupted = self.needs_update && !matches!(outcome, Err(Halt::Refused(_)));
         self.keeper.adopt(&self.current.compiled.network);
@@ -466,6 +485,7 @@ impl Updater {
         }
         let outcome = executor.run(&plan);
         self.last_update = Some(Instant::now());
+        shared.is_updating.store(false, Ordering::Relaxed);
         outcome?;
         let cost = format!("{}, with {}", plan.method.words(), counted(plan.flow_mods(), "flow-mod"));
         if plan.method == Method::RollBack {

@@ -60,9 +60,10 @@ impl Layers {
     pub fn finish(self, table: u8, keeps_drops: bool) -> Result<Vec<Flow>, Shortfall> {
         let mut flows = self.flows;
         let is_idle = |flow: &mut Flow| {
-            flow.instructions == Instructions::default() && flow.counts == Counts::default()
+            let is_spare = !keeps_drops || flow.matches.fields().is_empty();
+            is_spare && flow.instructions == Instructions::default() && flow.counts == Counts::default()
         };
-        while !keeps_drops && flows.pop_if(is_idle).is_some() {}
+        while flows.pop_if(is_idle).is_some() {}
         flows.push(Flow { table, ..Flow::default() });
         let (mut priority, mut layer) = (0_u16, FxHashMap::<Shape, Members>::default());
         for index in (0..flows.len()).rev() {

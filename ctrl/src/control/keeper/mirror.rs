@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use tagline_compiler::tables::Network;
+use tracing::debug;
 
 use crate::control::execute::{Executor, Halt};
 use crate::control::session::Session;
@@ -90,6 +91,7 @@ impl Mirror {
             self.contents = Some(contents);
             return Ok(outcome);
         }
+        debug!("switch {}: lowering all its tables", contents.subject.name);
         let frozen = match moment.lower_to(id, &contents.subject.profile, self.extent) {
             Ok(frozen) => frozen,
             Err(error) => {
@@ -195,11 +197,10 @@ impl Contents {
         }
         let expected =
             dress(&before.lowered, &before.network, openflow, (Role::Base, 0), &mut Tallies::default());
-        let held = |entry: &Entry| match self.namesakes(entry) {
-            [held] if (held.cookie, &held.instructions) == (entry.cookie, &entry.instructions) => {
-                Some(held.clone())
-            }
-            _ => None,
+        let held = |entry: &Entry| {
+            let is_it =
+                |held: &&Entry| (held.cookie, &held.instructions) == (entry.cookie, &entry.instructions);
+            self.namesakes(entry).iter().find(is_it).cloned()
         };
         let ours = expected.iter().map(held).collect::<Option<_>>()?;
         let holding = Holding { ours, foreign: self.subject.holding.foreign.clone(), groups: Vec::new() };

@@ -117,10 +117,10 @@ impl Keeper {
 
     /// Returns once these switches have caught up with the frames that they have had.
     pub fn sync(&mut self, sessions: &Sessions) {
-        let options = &self.shared.options;
-        let (settle, links) = (options.settle, self.moment.network().links.len());
+        let (settle, network) = (self.shared.options.settle, self.moment.network());
+        let hops = if network.links.is_empty() { 1 } else { network.switches.len() };
         // A frame that is sent on may be held again at each hop. Steady traffic must not keep this from ending.
-        for round in 0..links + 4 {
+        for round in 0..hops + 3 {
             let is_counted = self.is_counted();
             self.flush(sessions, if is_counted && round == 0 { settle } else { Duration::ZERO });
             if !self.round(sessions, &|_| false) {
