@@ -215,3 +215,81 @@ impl Contents {
             && self.count + added().count() <= self.subject.profile.rules
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tagline_compiler::state::State;
+    use tagline_compiler::tables::{Arrival, RelationId};
+    use tagline_compiler::{Options, Program};
+    use tagline_testkit::{Grammar, Rng, multiplies_in, pick, random_stateful, random_whole_frame, seeds};
+
+    use super::*;
+    use crate::profile::{Profile, Version};
+
+    /// The switch once it holds these flows, and how many changes that took.
+    fn holding(contents: &Contents, moment: &Moment, frozen: Frozen) -> (Contents, usize) {
+        let (outline, stance) = (frozen.outline.clone(), moment.stance(contents.subject.id).cloned());
+        let mut subject = Subject { frozen: Some(frozen.into()), ..contents.subject.clone() };
+        subject.holding.ours = contents.ours.values().flatten().cloned().collect();
+        let diff = Diff::new(&subject, moment.network(), &mut Tallies::default()).unwrap();
+        let (changes, holding) = (diff.changes.len(), diff.into_holding());
+        (Contents { stance, outline, ..Contents::new(Subject { holding, frozen: None, ..subject }) }, changes)
+    }
+
+    #[test]
+    fn the_short_way_leaves_the_same_flows_in_the_same_order() {
+        let (mut options, mut shortcuts) = (Options::default(), 0);
+        crate::lower::prepare(&mut options);
+        let grammar = Grammar { has_deliveries: false, has_shared: false, ..Grammar::stateful() };
+        for seed in seeds(60) {
+            let mut rng = Rng::with_seed(seed);
+            let program = random_stateful(&mut rng, &grammar);
+            let network =
+                Arc::new(Program::parse("p.kat", &program.text, &options).unwrap().compile().unwrap());
+            let (id, profile, mut state) = (program.entries[0].switch, Profile::ovs(), State::new(&network));
+            let mut moment = Moment::new(network.clone(), &state);
+            let mut contents = Contents::new(Subject {
+                id,
+                name: id.to_string(),
+                profile: profile.clone(),
+                openflow: Version::V1_3,
+                has_bundles: true,
+                ports: BTreeSet::new(),
+                holding: Holding::default(),
+                frozen: None,
+            });
+            for _ in 0..20 {
+                if contents.outline.is_none() && contents.stance.is_some() {
+                    break;
+                }
+                let arrival = Arrival::new(pick(&mut rng, &program.entries), random_whole_frame(&mut rng), 0);
+                if !multiplies_in(&network, &state, &arrival, 6) {
+                    network.follow_in(&mut state, arrival);
+                }
+                let relations = (0..network.schema.relations.len() as u32).map(RelationId);
+                let keys = relations.flat_map(|id| state.facts(id).rows().map(move |row| (id, row.key)));
+                let mut delta = Delta::default();
+                moment.advance(&state, keys, &mut delta);
+                if delta.0.is_empty() {
+                    continue;
+                }
+                let frozen = moment.lower(id, &profile).unwrap();
+                let subject = contents.excerpt(&moment, &delta);
+                let diff =
+                    subject.iter().flat_map(|it| Diff::new(it, &network, &mut Tallies::default())).next();
+                if let Some(diff) = diff.filter(|diff| contents.is_confined(diff)) {
+                    shortcuts += usize::from(!diff.changes.is_empty());
+                    contents.note(diff.changes);
+                    let (lowered, outline) =
+                        lower_from(&frozen.network, id, &profile, contents.outline.as_ref()).unwrap();
+                    let changes = holding(&contents, &moment, Frozen { lowered, outline, ..frozen }).1;
+                    assert_eq!(changes, 0, "seed {seed}\n{}", program.text);
+                } else {
+                    contents = holding(&contents, &moment, frozen).0;
+                }
+            }
+        }
+        println!("{shortcuts} changes went the short way");
+        assert!(shortcuts > 20, "{shortcuts}");
+    }
+}
