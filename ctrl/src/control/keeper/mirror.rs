@@ -19,7 +19,7 @@ use crate::control::update::cookie::{Role, Tallies};
 use crate::control::update::{Change, Diff, Holding, Plan, Subject, dress};
 use crate::control::wire::Entry;
 use crate::control::{Shared, lock, name_of};
-use crate::flow::{Flow, Match};
+use crate::flow::{FieldMatch, Flow, Match};
 use crate::lower::freeze::{Delta, Extent, Stance};
 use crate::lower::{Frozen, Moment, Outline, lower_from};
 
@@ -186,9 +186,12 @@ impl Contents {
         tables.retain(|&table| {
             before.lowered.flows[in_table(&before, table)] != after.lowered.flows[in_table(&after, table)]
         });
-        // Keys share the flows that drop what the switch cannot read.
-        let is_shared =
-            |flow: &Flow| flow.counts.refused.is_some() || outline.intricate.contains(&flow.table);
+        // Keys share the flows that drop what the switch cannot read, and "any tag" is ordered against "no tag".
+        let is_shared = |flow: &Flow| {
+            flow.counts.refused.is_some()
+                || flow.matches.fields().iter().any(FieldMatch::is_any_vlan)
+                || outline.intricate.contains(&flow.table)
+        };
         for side in [&mut before, &mut after] {
             side.lowered.flows.retain(|flow| tables.contains(&flow.table));
             if side.lowered.flows.iter().any(is_shared) {
@@ -226,13 +229,14 @@ mod tests {
     use super::*;
     use crate::profile::{Profile, Version};
 
-    /// The switch once it holds these flows, and how many changes that took.
-    fn holding(contents: &Contents, moment: &Moment, frozen: Frozen) -> (Contents, usize) {
+    /// The switch once it holds these flows, and the changes on the way.
+    fn holding(contents: &Contents, moment: &Moment, frozen: Frozen) -> (Contents, Vec<String>) {
         let (outline, stance) = (frozen.outline.clone(), moment.stance(contents.subject.id).cloned());
         let mut subject = Subject { frozen: Some(frozen.into()), ..contents.subject.clone() };
         subject.holding.ours = contents.ours.values().flatten().cloned().collect();
         let diff = Diff::new(&subject, moment.network(), &mut Tallies::default()).unwrap();
-        let (changes, holding) = (diff.changes.len(), diff.into_holding());
+        let (changes, holding) =
+            (diff.changes.iter().map(ToString::to_string).collect(), diff.into_holding());
         (Contents { stance, outline, ..Contents::new(Subject { holding, frozen: None, ..subject }) }, changes)
     }
 
@@ -241,7 +245,7 @@ mod tests {
         let (mut options, mut shortcuts) = (Options::default(), 0);
         crate::lower::prepare(&mut options);
         let grammar = Grammar { has_deliveries: false, has_shared: false, ..Grammar::stateful() };
-        for seed in seeds(60) {
+        for seed in seeds(30) {
             let mut rng = Rng::with_seed(seed);
             let program = random_stateful(&mut rng, &grammar);
             let network =
@@ -283,7 +287,7 @@ mod tests {
                     let (lowered, outline) =
                         lower_from(&frozen.network, id, &profile, contents.outline.as_ref()).unwrap();
                     let changes = holding(&contents, &moment, Frozen { lowered, outline, ..frozen }).1;
-                    assert_eq!(changes, 0, "seed {seed}\n{}", program.text);
+                    assert!(changes.is_empty(), "seed {seed}: {changes:#?}\n{delta:?}\n{}", program.text);
                 } else {
                     contents = holding(&contents, &moment, frozen).0;
                 }

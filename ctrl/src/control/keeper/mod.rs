@@ -25,7 +25,7 @@ use mirror::{Mirror, Trouble};
 use steps::Steps;
 use tagline_compiler::SwitchId;
 use tagline_compiler::state::{Row, State};
-use tagline_compiler::tables::{Change, Network, RelationId, WriteId};
+use tagline_compiler::tables::{Change, Network, RelationId, Sink, WriteId};
 use tracing::{error, warn};
 
 use super::connection::Fault;
@@ -154,7 +154,11 @@ impl Keeper {
             self.advance(keys, &mut delta);
             let is_stale =
                 |session| self.mirrors.get(session).is_none_or(|it| it.may_differ(&self.moment, &delta));
-            if !is_flushed && self.is_counted() && sessions.keys().any(is_stale) {
+            // The new flows may be the first that count.
+            let has_queries = network.sinks.iter().any(|sink| matches!(sink, Sink::Query(_)));
+            let may_count =
+                self.is_counted() || has_queries || !self.sums.is_empty() || self.moment.is_full();
+            if !is_flushed && may_count && sessions.keys().any(is_stale) {
                 self.flush(sessions, Duration::ZERO);
                 self.read_sums();
                 self.advance(Vec::new(), &mut delta);

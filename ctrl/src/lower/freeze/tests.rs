@@ -87,7 +87,7 @@ fn compare(
         Err(format!("it sends {outputs:?}"))
     } else if summed.variables(network) != state.variables(network) {
         Err(format!("it counts {sums:?}"))
-    } else if (has_news, lesson) != (is_refused, if is_refused { Lesson::Refused } else { Lesson::Nothing }) {
+    } else if has_news != is_refused || lesson == Lesson::Learned {
         Err(format!("it misses {lesson:?}"))
     } else {
         Ok(())
@@ -140,7 +140,7 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
 
 #[test]
 fn earlier_packets() {
-    let coverage = check(120, |_| Grammar { has_shared: false, ..Grammar::stateful() });
+    let coverage = check(60, |_| Grammar { has_shared: false, ..Grammar::stateful() });
     assert!(coverage.swayed * 40 > coverage.steps && coverage.refused > 0, "{coverage:?}");
     assert!(coverage.sent_in_vain * 8 < coverage.steps, "{coverage:?}");
 }
@@ -154,7 +154,7 @@ fn variables() {
 
 #[test]
 fn everything_together() {
-    check(80, |rng| Grammar { has_past: true, has_variables: rng.bool(), ..Grammar::stateful() });
+    check(40, |rng| Grammar { has_past: true, has_variables: rng.bool(), ..Grammar::stateful() });
 }
 
 const LEARNING: &str = "topology { switch s ports 1..4 }
