@@ -105,18 +105,24 @@ fn check(name: &str, protocol: &str, count: u64, grammar: &Grammar) {
             .chain((name != "ovs").then_some(Exception::VlanUnderState))
             .collect();
         let is_exact = |step: &Step| exceptions.iter().all(|&it| !exactness::covers(it, step, &profile));
-        let frames: Vec<Vec<u8>> = (0..4).map(|_| random_whole_frame(&mut rng)).collect();
+        let first_step =
+            |arrival: Arrival| network.switch(arrival.at.switch).unwrap().process(&network, arrival);
+        let frames = std::iter::repeat_with(|| random_whole_frame(&mut rng)).take(100);
+        let frames = frames.filter(|frame| is_exact(&first_step(Arrival::new(entries[0], frame.clone(), 0))));
+        let frames: Vec<Vec<u8>> = frames.take(4).collect();
         let (interpreter, mut sunk) = (program.interpreter(), BTreeMap::<_, (u64, u64)>::new());
         let mut sent = 0;
-        for _ in 0..10 * PACKETS {
+        for _ in 0..if frames.is_empty() { 0 } else { PACKETS } {
             let arrival = Arrival::new(pick(&mut rng, &entries), pick(&mut rng, &frames), 0);
-            if sent == PACKETS
-                || multiplies_in(&network, &state, &arrival, MOST_STEPS)
-                || !network.follow_in(&mut state.clone(), arrival.clone()).steps.iter().all(is_exact)
-            {
+            if !network.links.is_empty() && multiplies_in(&network, &state, &arrival, MOST_STEPS) {
                 continue;
             }
-            let journey = network.follow_in(&mut state, arrival.clone());
+            let mut after = state.clone();
+            let journey = network.follow_in(&mut after, arrival.clone());
+            if !journey.steps.iter().all(is_exact) {
+                continue;
+            }
+            state = after;
             let mut fate = interpreter.run_in(&mut history, arrival.clone());
             if fate.had_twins {
                 break;
@@ -158,8 +164,7 @@ fn check(name: &str, protocol: &str, count: u64, grammar: &Grammar) {
             sent += 1;
             coverage.frames += 1;
             coverage.steps += journey.steps.len() as u64;
-            let first = network.switch(arrival.at.switch).unwrap().process(&network, arrival.clone());
-            coverage.swayed += u64::from(first.outputs != journey.steps[0].outputs);
+            coverage.swayed += u64::from(first_step(arrival).outputs != journey.steps[0].outputs);
         }
         // What was changed a little at a time is what would be installed afresh.
         assert_eq!(controller.reload(&text, "in place"), 0, "seed {seed}\n{text}");

@@ -267,7 +267,7 @@ mod tests {
                     break;
                 }
                 let arrival = Arrival::new(pick(&mut rng, &program.entries), random_whole_frame(&mut rng), 0);
-                if !multiplies_in(&network, &state, &arrival, 6) {
+                if network.links.is_empty() || !multiplies_in(&network, &state, &arrival, 6) {
                     network.follow_in(&mut state, arrival);
                 }
                 let relations = (0..network.schema.relations.len() as u32).map(RelationId);

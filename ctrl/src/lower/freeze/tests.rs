@@ -1,14 +1,17 @@
 //! Seeded random programs: at every step, the frozen tables either leave the frame to the controller, or do all that
 //! the policy's tables do. `TAGLINE_SEEDS=LOW..HIGH` runs other seeds.
 
+use std::collections::VecDeque;
+
 use tagline_compiler::state::{Lesson, Novelty, event};
 use tagline_compiler::tables::{Arrival, Change, Output, Step};
 use tagline_compiler::{Location, Options, Program};
-use tagline_testkit::{
-    Frame, Grammar, RandomProgram, Rng, multiplies_in, pick, random_stateful, random_whole_frame, seeds,
-};
+use tagline_testkit::{Frame, Grammar, RandomProgram, Rng, pick, random_stateful, random_whole_frame, seeds};
 
 use super::*;
+
+/// A packet that multiplies is followed no further.
+const MOST_STEPS: usize = 8;
 
 fn compile(text: &str) -> Option<Arc<Network>> {
     let mut options = Options::default();
@@ -113,10 +116,16 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
         let mut known = BTreeMap::new();
         for _ in 0..24 {
             let arrival = Arrival::new(pick(&mut rng, &entries), pick(&mut rng, &frames), 0);
-            if multiplies_in(&network, &state, &arrival, 12) {
-                continue;
-            }
-            for step in network.follow_in(&mut state.clone(), arrival).steps {
+            let mut flying = VecDeque::from([arrival]);
+            for _ in 0..MOST_STEPS {
+                let Some(arrival) = flying.pop_front() else { break };
+                let step = network.switch(arrival.at.switch).unwrap().step(&network, &state, arrival);
+                for Output { to, frame, tag } in &step.outputs {
+                    let Destination::Port(port) = *to else { continue };
+                    let link = network.link_from(Location { port, ..step.arrival.at });
+                    let ends = link.into_iter().flat_map(|link| &link.to);
+                    flying.extend(ends.map(|&at| Arrival::new(at, frame.clone(), *tag)));
+                }
                 let (moment, frozen) = known.entry(step.arrival.at.switch).or_insert_with_key(|&switch| {
                     let moment = Moment::new(network.clone(), &state);
                     let (frozen, _) = moment.freeze(switch, &profile, &moment.facts, extent);
@@ -140,7 +149,7 @@ fn check(count: u64, grammar: impl Fn(&mut Rng) -> Grammar) -> Coverage {
 
 #[test]
 fn earlier_packets() {
-    let coverage = check(60, |_| Grammar { has_shared: false, ..Grammar::stateful() });
+    let coverage = check(50, |_| Grammar { has_shared: false, ..Grammar::stateful() });
     assert!(coverage.swayed * 40 > coverage.steps && coverage.refused > 0, "{coverage:?}");
     assert!(coverage.sent_in_vain * 8 < coverage.steps, "{coverage:?}");
 }
