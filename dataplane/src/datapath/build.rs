@@ -223,7 +223,9 @@ impl<'a> Builder<'a> {
             let question = self.memory.add_question(switch.id, table, first)?;
             let classifier =
                 question.map_or_else(|| Classifier::new(&table.rules, first), |_| Classifier::of_question());
-            self.datapath.tables.push(Stage { classifier, leads_on, question });
+            let only_rule =
+                table.rules.first().is_none_or(|rule| rule.conditions.is_empty()).then_some(first);
+            self.datapath.tables.push(Stage { classifier, leads_on, question, only_rule });
         }
         Ok(())
     }

@@ -34,6 +34,8 @@ pub(crate) struct Stage {
     /// Whether any of its rules sends its only copy to another table.
     pub leads_on: bool,
     pub question: Option<QuestionId>,
+    /// The rule that every packet matches, if there is one.
+    pub only_rule: Option<RuleId>,
 }
 
 /// Consecutive items of one of the datapath's arrays.
@@ -99,6 +101,11 @@ impl Effect {
             edits: Span::default(),
             marks: 0,
         }
+    }
+
+    /// Whether it leaves every field as it is.
+    pub fn assigns_nothing(&self) -> bool {
+        self.exit == SAME_EXIT && self.place == (u64::MAX, 0) && self.edits.is_empty()
     }
 
     /// This effect's assignments and writes, followed by all of another. Both have their edits in `edits`.

@@ -67,13 +67,17 @@ impl<'a> MemoryBuilder<'a> {
             }
             uses.push(own);
         }
-        let (mut memory, mut depth) = (Memory::default(), Depth::Nothing);
+        let mut memory = Memory::default();
         for (id, relation) in (0..).map(RelationId).zip(&schema.relations) {
             let watch = Watch::new(id, relation).ok_or("a relation reads more than a packet's fields")?;
-            depth = watch.fields.iter().copied().map(Depth::to_read).fold(depth, Depth::max);
+            memory.watched_fields.extend(&watch.fields);
             if relation.past == Past::Arrivals { &mut memory.arrivals } else { &mut memory.deliveries }
                 .push(watch);
         }
+        memory.watched_fields.sort_unstable();
+        memory.watched_fields.dedup();
+        let depth =
+            memory.watched_fields.iter().copied().map(Depth::to_read).fold(Depth::Nothing, Depth::max);
         Ok(Self { schema, uses, cells: FxHashMap::default(), marks: FxHashMap::default(), memory, depth })
     }
 

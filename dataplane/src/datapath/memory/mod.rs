@@ -45,6 +45,8 @@ pub(crate) struct Memory {
     pub writes: Vec<WriteId>,
     pub arrivals: Vec<Watch>,
     pub deliveries: Vec<Watch>,
+    /// Every field that some relation reads.
+    pub watched_fields: Vec<Field>,
     /// Indexed by egress: its port, if that faces a host.
     pub host_ports: Vec<Option<Location>>,
     /// Whether any amount depends on the frame's length.

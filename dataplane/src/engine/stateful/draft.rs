@@ -14,6 +14,8 @@ pub(super) struct Draft {
     /// The rules that were counted: folded ones, and those that the copies of a multicast hit.
     pub hits: Vec<RuleId>,
     pub unfolded_hits: Vec<RuleId>,
+    /// More folded rules, each with how often it was counted.
+    pub repeated_hits: Vec<(RuleId, u32)>,
     /// Indexed by cell: all that is to be added, and subtracted.
     moves: Vec<[u128; 2]>,
     moved: Vec<CellId>,
@@ -67,12 +69,14 @@ impl Draft {
     /// Takes back the hits, and forgets the rest.
     pub fn undo(&mut self, hits: &mut [u64], unfolded_hits: &mut [u64]) {
         self.hits.iter().for_each(|&rule| hits[rule as usize] -= 1);
+        self.repeated_hits.iter().for_each(|&(rule, count)| hits[rule as usize] -= u64::from(count));
         self.unfolded_hits.iter().for_each(|&rule| unfolded_hits[rule as usize] -= 1);
         self.clear();
     }
 
     fn clear(&mut self) {
         self.hits.clear();
+        self.repeated_hits.clear();
         self.unfolded_hits.clear();
         self.moved.drain(..).for_each(|cell| self.moves[cell] = [0; 2]);
         self.refused = 0;

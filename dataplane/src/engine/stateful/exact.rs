@@ -162,7 +162,6 @@ impl Exact<'_> {
         let packet = key.headers(Field::ALL, switch);
         let lesson = self.current.state.learn(&self.current.network, past, &packet);
         if lesson == Lesson::Learned {
-            self.current.version += 1;
             self.report(|| StateChange::Learned(past, Box::new(packet)));
         }
         lesson != Lesson::Nothing

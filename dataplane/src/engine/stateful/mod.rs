@@ -19,6 +19,7 @@ use std::ops::Range;
 use self::draft::Draft;
 use self::exact::{Exact, Trail};
 use self::pace::Pace;
+pub(super) use self::settlement::FoldedRule;
 use self::settlement::Settlement;
 pub(super) use self::speculation::Speculation;
 use self::speculation::Steps;
@@ -120,6 +121,8 @@ impl Stateful {
     ) -> usize {
         let (listener, mut changes) = (shared.listener(), Vec::new());
         let end = shared.write(|current| {
+            // Even a packet that is not learned may change what the state knows of relevance.
+            current.version += 1;
             let changes = listener.is_some().then_some(&mut changes);
             let (trail, hits) = (&mut self.trail, &mut self.unfolded_hits[..]);
             Exact { core, current, trail, hits, changes }.run(context, inputs.clone())
@@ -156,6 +159,7 @@ impl Stateful {
                 return false;
             }
         }
+        self.pace.pass(context.inputs.len());
         true
     }
 
@@ -186,12 +190,12 @@ impl Stateful {
         current: &Current,
     ) -> Result<(), Conflict> {
         let Self { settlement, steps, draft, unfolded_hits, .. } = self;
-        let (memory, network, state) = (&context.datapath.memory, &*current.network, &current.state);
+        let (memory, state) = (&context.datapath.memory, &current.state);
         let context = Context { effects: &settlement.effects, edits: &settlement.edits, ..context };
         core.speculate(
             context,
             batch,
-            &mut Speculation { memory, network, state, settlement, steps, draft, unfolded_hits },
+            &mut Speculation { memory, state, settlement, steps, draft, unfolded_hits },
         )
     }
 

@@ -11,11 +11,14 @@ use tagline_compiler::tables::Change;
 
 use crate::Datapath;
 use crate::classify::RuleId;
-use crate::datapath::memory::{Amount, CellId, Scale, Shape};
-use crate::datapath::plan::{Edit, Effect, Then};
+use crate::datapath::memory::{Amount, CellId, Marks, Scale, Shape};
+use crate::datapath::plan::{Edit, Effect, EffectId, TableIndex, Then};
 
 /// Questions are settled for frames of up to this length.
 pub(super) const MAX_SETTLED_LENGTH: u32 = 1 << 16;
+
+/// The most rules, with the one for packets that match none, that are worth a pass over a batch each.
+const FEW_RULES: usize = 5;
 
 /// Roughly how many rules can be folded, or cells read, in the time that running a packet alone takes.
 const ITEMS_PER_PACKET: usize = 8;
@@ -35,7 +38,27 @@ pub(super) struct Settlement {
     pub effects: Vec<Effect>,
     pub edits: Vec<Edit>,
     /// Indexed by table.
-    pub leads_on: Vec<bool>,
+    pub tables: Vec<FoldedTable>,
+}
+
+/// How a batch goes through one table.
+#[derive(Debug)]
+pub(in crate::engine) struct FoldedTable {
+    /// The rule that every packet matches, if there is one.
+    pub only_rule: Option<RuleId>,
+    /// Every rule that can match, if they are few enough to follow each for the whole batch at once; else none.
+    pub few_rules: Vec<FoldedRule>,
+    /// Whether some rule sends its only copy on, in a way that [`FoldedRule::next`] does not cover.
+    pub leads_on: bool,
+}
+
+#[derive(Debug)]
+pub(in crate::engine) struct FoldedRule {
+    pub rule: RuleId,
+    pub effect: EffectId,
+    pub marks: Marks,
+    /// The table that it sends its copy to, if it assigns nothing on the way.
+    pub next: Option<TableIndex>,
 }
 
 impl Settlement {
@@ -112,10 +135,15 @@ impl Settlement {
         is_settled.then_some(rule)
     }
 
+    fn only_rule(&self, datapath: &Datapath, table: TableIndex) -> Option<RuleId> {
+        let stage = &datapath.tables[table as usize];
+        stage.only_rule.or_else(|| self.rules[stage.question? as usize])
+    }
+
     /// The settled rules that a packet goes through after this one.
     fn after<'a>(&'a self, datapath: &'a Datapath, rule: RuleId) -> impl Iterator<Item = RuleId> + 'a {
         let next = |&rule: &RuleId| match datapath.effect_of(rule).then {
-            Then::Table(table) => self.rules[datapath.tables[table as usize].question? as usize],
+            Then::Table(table) => self.only_rule(datapath, table),
             _ => None,
         };
         std::iter::successors(Some(rule), next).skip(1)
@@ -131,9 +159,27 @@ impl Settlement {
                     later.fold(effects[id as usize], |whole, next| whole.and_then(next, &mut edits));
             }
         }
-        let leads_on = |rule: RuleId| effects[datapath.rule_effects[rule as usize] as usize].then.leads_on();
-        self.leads_on = datapath.legend.tables.iter().map(|(_, rules)| rules.clone().any(leads_on)).collect();
         (self.effects, self.edits) = (effects, edits);
+        self.tables =
+            (0..datapath.tables.len() as TableIndex).map(|table| self.fold_table(datapath, table)).collect();
+    }
+
+    fn fold_table(&self, datapath: &Datapath, table: TableIndex) -> FoldedTable {
+        let (only_rule, (_, all)) =
+            (self.only_rule(datapath, table), &datapath.legend.tables[table as usize]);
+        let rules = only_rule.map_or(all.start..all.end + 1, |rule| rule..rule + 1);
+        let (mut few_rules, mut leads_on) = (Vec::new(), false);
+        for rule in rules.clone() {
+            let id = datapath.rule_effects[rule as usize];
+            let (effect, is_few) = (&self.effects[id as usize], rules.len() <= FEW_RULES);
+            let next = match effect.then {
+                Then::Table(next) if is_few && effect.assigns_nothing() => Some(next),
+                _ => None,
+            };
+            few_rules.extend(is_few.then_some(FoldedRule { rule, effect: id, marks: effect.marks, next }));
+            leads_on |= next.is_none() && effect.then.leads_on();
+        }
+        FoldedTable { only_rule, few_rules, leads_on }
     }
 
     /// Adds the hits of folded rules to those of all the rules that they stand for.

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use tagline_compiler::state::{Answers, Novelty, State};
-use tagline_compiler::tables::{Change, Network, Past};
+use tagline_compiler::tables::{Change, Past};
 use tagline_compiler::{Field, Location, SwitchId};
 
 use super::draft::Draft;
-use super::settlement::{MAX_SETTLED_LENGTH, Settlement};
+use super::settlement::{FoldedRule, FoldedTable, MAX_SETTLED_LENGTH, Settlement};
 use crate::Datapath;
 use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
@@ -38,7 +38,6 @@ pub(super) struct Steps {
 
 pub(in crate::engine) struct Speculation<'a> {
     pub(super) memory: &'a Memory,
-    pub(super) network: &'a Network,
     pub(super) state: &'a State,
     pub(super) settlement: &'a Settlement,
     pub(super) steps: &'a mut Steps,
@@ -46,7 +45,7 @@ pub(in crate::engine) struct Speculation<'a> {
     pub(super) unfolded_hits: &'a mut [u64],
 }
 
-impl Speculation<'_> {
+impl<'a> Speculation<'a> {
     /// Starts a group, and offers its arrivals to the relations. Fails with the first that is no part of a batch.
     #[inline(always)]
     pub fn receive(
@@ -91,34 +90,31 @@ impl Speculation<'_> {
         for watch in &self.memory.arrivals {
             watch.find_news(self.state, (keys, switches), (count, &wanted), columns, news);
         }
-        if news.is_empty() { Ok(()) } else { self.judge_news(Some(keys), |_, slot| slot).map_or(Ok(()), Err) }
+        if news.is_empty() { Ok(()) } else { self.judge_news(datapath, Some(keys)).map_or(Ok(()), Err) }
     }
 
-    /// Refuses the relevant packets whose news has no room, and returns the first step that may have other news.
+    /// Passes over the packets whose news is known to be irrelevant, and refuses those whose news is known to be
+    /// relevant and has no room. Returns the first step that has other news.
     ///
-    /// `arrived` has the packets' keys, unless they are deliveries, whose news is always relevant.
-    fn judge_news(
-        &mut self,
-        arrived: Option<&Keys>,
-        step_of: impl Fn(&[Slot], Slot) -> Slot,
-    ) -> Option<Slot> {
-        let Steps { news, is_refused, delivering, switches, .. } = self.steps;
+    /// The packets are those of `arrivals`, or without it the deliveries.
+    #[inline(never)]
+    fn judge_news(&mut self, datapath: &Datapath, arrivals: Option<&Keys>) -> Option<Slot> {
+        let Steps { news, is_refused, delivered, delivering, switches, .. } = self.steps;
+        let (past, keys) = arrivals.map_or((Past::Deliveries, &*delivered), |keys| (Past::Arrivals, keys));
         let room = self.state.max_facts().saturating_sub(self.state.fact_count());
         news.sort_unstable_by_key(|&(slot, _)| slot);
         let relevant = news.chunk_by(|a, b| a.0 == b.0).find_map(|own| {
-            let (slot, step) = (own[0].0, step_of(delivering, own[0].0));
-            let is_relevant = arrived.map_or(Some(true), |keys| {
-                let packet = keys.key(slot).headers(Field::ALL, SwitchId(switches[slot]));
-                self.state.known_relevance(self.network, Past::Arrivals, &packet)
-            });
-            let has_room = own.iter().filter(|(_, novelty)| *novelty == Novelty::Added).count() <= room;
-            match is_relevant {
-                Some(false) => return None,
-                Some(true) if !has_room => {}
+            let slot = own[0].0;
+            let step = if past == Past::Arrivals { slot } else { delivering[slot] };
+            let packet = keys.key(slot).headers(&self.memory.watched_fields, SwitchId(switches[slot]));
+            match self.state.known_relevance(datapath.network(), past, &packet) {
+                Some(false) => {}
+                Some(true) if own.iter().filter(|(_, novelty)| *novelty == Novelty::Added).count() > room => {
+                    self.draft.refused += 1;
+                    is_refused[step] = true;
+                }
                 _ => return Some(step),
             }
-            self.draft.refused += 1;
-            is_refused[step] = true;
             None
         });
         news.clear();
@@ -171,10 +167,19 @@ impl Speculation<'_> {
         }
     }
 
-    /// Whether some rule of a table sends its only copy on, once the settled questions are folded away.
     #[inline(always)]
-    pub fn leads_on(&self, table: TableIndex) -> bool {
-        self.settlement.leads_on[table as usize]
+    pub fn table(&self, table: TableIndex) -> &'a FoldedTable {
+        &self.settlement.tables[table as usize]
+    }
+
+    /// Notes that a folded rule has been counted `count` times: once for each of the first `packets` that is `hit`.
+    #[inline(always)]
+    pub fn note_rule(&mut self, rule: &FoldedRule, count: u32, packets: usize, hit: &PerPacket<u32>) {
+        self.draft.repeated_hits.push((rule.rule, count));
+        if rule.marks != 0 {
+            let (marks, own) = (&mut self.steps.marks, rule.marks);
+            first(packets).for_each(|slot| marks[slot] |= own & hit[slot]);
+        }
     }
 
     /// Notes the folded rules that some packets have been counted for, and their writes.
@@ -208,17 +213,17 @@ impl Speculation<'_> {
             self.steps.switches[index] = switch.0;
             self.steps.delivering.push(slot);
             if index + 1 == BATCH {
-                self.offer_deliveries();
+                self.offer_deliveries(context.datapath);
             }
         }
     }
 
-    fn offer_deliveries(&mut self) {
+    fn offer_deliveries(&mut self, datapath: &Datapath) {
         let Steps { delivered, delivering, switches, columns, news, .. } = self.steps;
         let all = (delivering.len(), &PerPacket([true; _]));
         let offer = |watch: &Watch| watch.find_news(self.state, (delivered, switches), all, columns, news);
         self.memory.deliveries.iter().for_each(offer);
-        if let Some(step) = self.judge_news(None, |steps, index| steps[index]) {
+        if let Some(step) = self.judge_news(datapath, None) {
             self.steps.marks[step] |= NEEDS_EXACT_RUN;
         }
         self.steps.delivering.clear();
@@ -228,7 +233,7 @@ impl Speculation<'_> {
     #[inline(always)]
     pub fn finish(&mut self, datapath: &Datapath, arrivals: &[Arrival]) -> Result<(), Slot> {
         if !self.steps.delivering.is_empty() {
-            self.offer_deliveries();
+            self.offer_deliveries(datapath);
         }
         let all = first(arrivals.len());
         let marks = self.steps.marks.0[all.clone()].iter().fold(0, |any, marks| any | marks);

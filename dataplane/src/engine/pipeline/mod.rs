@@ -1,5 +1,7 @@
 //! Takes a group of arrivals through their switches' tables, one stage at a time.
 
+mod with_state;
+
 use std::ops::Range;
 
 use tagline_compiler::Field;
@@ -12,7 +14,6 @@ use super::{Arrival, Context};
 use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
-use crate::datapath::memory::Recalls;
 use crate::datapath::plan::{BAD_TAG, Effect, EffectId, Stage, TableIndex, Then};
 use crate::frame::key::{AnyKey, Key, Keys, Word, place};
 use crate::frame::{Depth, FieldSet, Frame, Layout, parse};
@@ -151,14 +152,26 @@ impl Pipeline {
             wanted[slot] = self.tables[slot] == table;
             self.tables[slot] |= if wanted[slot] { NO_TABLE } else { 0 };
         }
-        let leads_on = speculation.as_ref().map_or(stage.leads_on, |speculation| speculation.leads_on(table));
-        if let (Some(question), Some(speculation)) = (stage.question, speculation.as_deref_mut()) {
-            let mut slots = Slots::default();
-            slots.select(first(self.count), |slot| wanted[slot]);
-            speculation.ask(question, &mut slots.clone(), &self.keys, &mut self.rules);
-            return self.follow_rules(|| slots.iter(), leads_on, context, hits, Some(speculation));
+        let folded = speculation.as_ref().map(|speculation| speculation.table(table));
+        match (folded.and_then(|folded| folded.only_rule), stage.question, speculation.as_deref_mut()) {
+            (Some(rule), _, _) => self.rules.0.fill(rule),
+            (_, Some(question), Some(speculation)) => {
+                let mut slots = Slots::default();
+                slots.select(first(self.count), |slot| wanted[slot]);
+                speculation.ask(question, &mut slots, &self.keys, &mut self.rules);
+            }
+            _ => stage.classifier.find_all(&self.keys, self.count, &wanted, &mut self.rules),
         }
-        stage.classifier.find_all(&self.keys, self.count, &wanted, &mut self.rules);
+        let leads_on = folded.map_or(stage.leads_on, |folded| folded.leads_on);
+        if let (Some(folded), Some(speculation)) = (folded, speculation.as_deref_mut())
+            && !folded.few_rules.is_empty()
+        {
+            self.follow_few_rules(&folded.few_rules, (there, &wanted), hits, speculation);
+            if leads_on {
+                self.lead_on_with_state(first(self.count).filter(|&slot| wanted[slot]), context, speculation);
+            }
+            return;
+        }
         if there == self.count {
             self.follow_rules(|| first(there), leads_on, context, hits, speculation);
         } else {
@@ -256,20 +269,7 @@ impl Pipeline {
         if let Some(speculation) = speculation {
             speculation.note_hits(&slots, &self.rules, &self.effects);
             if may_lead_on {
-                // What the state decides is hard to predict.
-                let mut leading_on = Slots::default();
-                leading_on.select(slots(), |slot| effects[self.effects[slot] as usize].then.leads_on());
-                for slot in leading_on.iter() {
-                    if let Then::Recall(id) = effects[self.effects[slot] as usize].then {
-                        self.recall(
-                            slot,
-                            &context.datapath.memory.recalls[id as usize],
-                            context,
-                            speculation,
-                        );
-                    }
-                    self.lead_on(slot, context);
-                }
+                self.lead_on_with_state(slots(), context, speculation);
             }
         } else if may_lead_on {
             slots().for_each(|slot| self.lead_on(slot, context));
@@ -285,53 +285,6 @@ impl Pipeline {
             self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), context.edits);
             prefetch(&context.datapath.exits, self.progress[slot].exit as usize);
         }
-    }
-
-    /// Applies a packet's effect, which recalls these fields, and gives it the rest of the action.
-    #[inline(never)]
-    fn recall(&mut self, slot: Slot, recalls: &Recalls, context: &Context, speculation: &mut Speculation) {
-        let (key, progress) = (&mut self.keys.key_mut(slot), &mut self.progress[slot]);
-        progress.apply(&context.effects[self.effects[slot] as usize], key, context.edits);
-        progress.recall(recalls, key, |reading, key| speculation.read(reading, key, slot));
-        self.effects[slot] = recalls.rest;
-    }
-
-    /// Takes the group through its tables and sends it, in a state that stays as it is. Fails with the first input
-    /// that is found to change it.
-    pub fn speculate(
-        &mut self,
-        context: &Context,
-        (forwarder, forks): (&mut Forwarder, &mut Forks),
-        hits: &mut [u64],
-        speculation: &mut Speculation,
-    ) -> Result<(), usize> {
-        let (datapath, all) = (context.datapath, first(self.count));
-        let mut outcome = datapath.instructions.run(
-            #[inline(always)]
-            || {
-                speculation.receive(datapath, &self.arrivals.0[all.clone()], &self.keys, |slot| {
-                    self.tables[slot] != NO_TABLE
-                })
-            },
-        );
-        if outcome.is_ok() {
-            self.look_up(context, hits, Some(speculation));
-            if speculation.watches_deliveries() {
-                for slot in all.clone() {
-                    let start = forwarder.held.len();
-                    self.send(slot..slot + 1, context, forwarder, forks, speculation);
-                    speculation.deliver(context, slot, forwarder, start);
-                }
-            } else {
-                self.send(all.clone(), context, forwarder, forks, speculation);
-            }
-            outcome = datapath.instructions.run(
-                #[inline(always)]
-                || speculation.finish(datapath, &self.arrivals.0[all]),
-            );
-        }
-        forwarder.tally.totals.relevant += speculation.take_refused_steps();
-        outcome.map_err(|slot| self.arrivals[slot].input as usize)
     }
 
     /// Takes the group through stateless tables, and sends it.
