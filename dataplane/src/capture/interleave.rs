@@ -52,7 +52,8 @@ pub fn interleave<'a>(
         let Cursor { format, next, walked } = &mut cursors[earliest.0];
         take(earliest.0, next.stamp, &walked.rest[next.start..next.end]);
         *walked = Walked { rest: &walked.rest[next.size..], previous: earliest.1, frames: walked.frames + 1 };
-        prefetch(walked.rest, READ_AHEAD);
+        // Even the smallest record is longer than a cache line.
+        [0, 64].into_iter().for_each(|line| prefetch(walked.rest, READ_AHEAD + line));
         let Some(record) = format.ordinary_packet(walked.rest) else { return };
         *next = record;
     }

@@ -53,20 +53,26 @@ impl Progress {
         key: &mut K,
         mut read: impl FnMut(&Reading, &K) -> Option<u128>,
     ) {
+        if let [(field, reading)] = &recalls.fields[..] {
+            let value = read(reading, key);
+            return self.assign(recalls, key, *field, value);
+        }
         let values: SmallVec<[_; 4]> = recalls.fields.iter().map(|(_, reading)| read(reading, key)).collect();
         for (&(field, _), value) in recalls.fields.iter().zip(values) {
-            let site = Site::of(field);
-            let Some(value) = value.filter(|_| key.has(site.needs)) else { continue };
-            for (piece, part) in site.split(value) {
-                key[piece.word] = key[piece.word] & !piece.mask() | piece.place(part);
-            }
-            match field {
-                Field::Port => {
-                    self.exit = recalls.exits.find(Destination::from_value(value & field.all_ones()))
-                }
-                Field::Tag => {}
-                _ => self.assigned.add(FieldSet::of(&[field])),
-            }
+            self.assign(recalls, key, field, value);
+        }
+    }
+
+    #[inline(always)]
+    fn assign(&mut self, recalls: &Recalls, key: &mut impl KeyMut, field: Field, value: Option<u128>) {
+        let site = Site::of(field);
+        let Some(value) = value.filter(|_| key.has(site.needs)) else { return };
+        site.split(value)
+            .for_each(|(piece, part)| key[piece.word] = key[piece.word] & !piece.mask() | piece.place(part));
+        match field {
+            Field::Port => self.exit = recalls.exits.find(Destination::from_value(value & field.all_ones())),
+            Field::Tag => {}
+            _ => self.assigned.add(FieldSet::of(&[field])),
         }
     }
 }

@@ -82,8 +82,13 @@ impl Probe {
     /// The newest row for one packet.
     #[inline]
     pub fn find<'s>(&self, state: &'s State, key: &impl AnyKey, switch: u64) -> Option<Recalled<'s>> {
-        let words: SmallVec<[u64; 8]> = self.words.iter().map(|source| source.read(key, switch)).collect();
-        key.has(self.needs).then(|| state.facts(self.relation).newest(&words))?
+        let (facts, read) = (state.facts(self.relation), |source: Source| source.read(key, switch));
+        match self.words[..] {
+            _ if !key.has(self.needs) => None,
+            [only] => facts.newest(&[read(only)]),
+            [first, second] => facts.newest(&[read(first), read(second)]),
+            _ => facts.newest(&self.words.iter().copied().map(read).collect::<SmallVec<[u64; 8]>>()),
+        }
     }
 
     /// The newest row for each of some packets, which must all [have a key](Self::has_key).

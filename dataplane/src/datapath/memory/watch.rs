@@ -51,6 +51,7 @@ impl Filter {
             },
             Test::Equal(a, b) => Self::Equal(field(a)?, field(b)?),
             Test::Not(inner) => Self::new(inner, fields)?.negated(),
+            Test::All(parts) if parts.len() == 1 => Self::new(&parts[0], fields)?,
             Test::All(parts) => {
                 Self::All(parts.iter().map(|part| Self::new(part, fields)).collect::<Option<_>>()?)
             }
