@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -148,11 +149,7 @@ CASES: dict[str, Callable[[Rig], Figures]] = {
     "firewall, full": partial(new_addresses, limit=1000),
     "learning switch": learning_switch,
     "round robin": round_robin,
-} | {
-    f"quota{kind} on {name}, {threads} thread{'s' * (threads > 1)}": partial(
-        quota, name=name, is_conditional=bool(kind), threads=threads
-    )
-    for name in COUNTED
-    for kind in ("", " under if")
-    for threads in (1, 2)
 }
+for name, kind, threads in product(COUNTED, ("", " under if"), (1, 2)):
+    title = f"quota{kind} on {name}, {threads} thread{'s' * (threads > 1)}"
+    CASES[title] = partial(quota, name=name, is_conditional=bool(kind), threads=threads)
