@@ -118,7 +118,7 @@ impl Frames {
     }
 }
 
-fn preferred(wanted: &[(Field, u128)], variable: Variable) -> u128 {
+pub(super) fn preferred(wanted: &[(Field, u128)], variable: Variable) -> u128 {
     let asked = wanted.iter().find(|(field, _)| Variable::whole(*field) == variable);
     asked.map(|&(_, value)| value).unwrap_or(match variable.field {
         Field::Switch | Field::Port => 1,

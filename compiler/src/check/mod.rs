@@ -17,6 +17,7 @@
 mod algebra;
 mod budget;
 pub(crate) mod frames;
+mod history;
 mod network;
 mod outcome;
 mod weighted;

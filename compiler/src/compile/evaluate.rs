@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::effect::{Changes, Effect, Exit, Leaves, Origin, Outcome, Source};
 use super::horizon::Horizons;
 use super::recall::MOST_SEARCHES;
-use super::record::{Formulas, Recorder};
+use super::record::{ChangedBits, Formulas, Recorder};
 use super::state::{Bit, StateId, States, local_boundaries};
 use super::twins::Ports;
 use crate::amount::Counter;
@@ -61,7 +61,7 @@ pub(super) struct Evaluator<'a> {
     pub states: States,
     pub formulas: Formulas,
     pub recorders: FxHashMap<SwitchId, Rc<Recorder>>,
-    pub records: FxHashMap<(Context, AfterId), Rc<[(Bit, Node)]>>,
+    pub records: FxHashMap<(Context, AfterId), ChangedBits>,
     pub ports: FxHashMap<TermId, Rc<Ports>>,
     boundaries: FxHashMap<LocalId, Vec<u128>>,
     pub horizons: Rc<Horizons>,

@@ -16,6 +16,9 @@ use crate::Field;
 use crate::diagram::{Diagrams, Node};
 use crate::term::{AfterId, Pred, PredId, Terms};
 
+/// The bits that a record changes, each with the packets for which it is then true.
+pub(super) type ChangedBits = Rc<[(Bit, Node)]>;
+
 /// The temporal operators of a policy.
 pub(super) struct Formulas {
     /// The bit that holds each one's truth, inner operators first.
@@ -90,8 +93,7 @@ impl Recorder {
 }
 
 impl Evaluator<'_> {
-    /// The bits that a record changes, each with the packets for which it is then true.
-    fn changed_bits(&mut self, context: Context, after: AfterId) -> Rc<[(Bit, Node)]> {
+    fn changed_bits(&mut self, context: Context, after: AfterId) -> ChangedBits {
         if let Some(known) = self.records.get(&(context, after)) {
             return known.clone();
         }

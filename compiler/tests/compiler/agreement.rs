@@ -26,7 +26,7 @@ pub fn options_for(seed: u64) -> Options {
     if seed % 2 == 1 {
         options.split_eagerly();
     }
-    options.distinct_copies = seed % 3 == 0;
+    options.distinct_copies = seed.is_multiple_of(3);
     options.single_table = seed % 10 == 4;
     options
 }

@@ -6,6 +6,7 @@ mod earlier;
 mod errors;
 mod files;
 mod frenetic;
+mod histories;
 mod language;
 mod public_networks;
 mod relevance;
