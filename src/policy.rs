@@ -75,6 +75,16 @@ impl PolicyArgs {
                 Vec::from_iter(ports.iter().map(|port| port.to_string())).join(","),
             ]);
         }
+        let (own, usual) = (self.options(&[], &[]).limits, Limits::default());
+        let limits = [
+            ("nesting", own.nesting, usual.nesting),
+            ("terms", own.terms, usual.terms),
+            ("diagram-size", own.diagram_size, usual.diagram_size),
+            ("states", own.states, usual.states),
+            ("rules", own.rules, usual.rules),
+        ];
+        let raised = limits.into_iter().filter(|(_, own, usual)| own > usual);
+        words.extend(raised.map(|(name, own, _)| format!("--max-{name}={own}")));
         words
     }
 

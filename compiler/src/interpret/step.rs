@@ -77,7 +77,8 @@ impl Step<'_> {
     ) -> T {
         let Identity { headers, locals, bound, .. } = copy;
         let (core, history, moment) = (self.interpreter.core, self.history, &self.moment());
-        read(Scene { core, history, moment, headers, locals, bound, newest: newest.as_deref() })
+        let has_recalled = self.notes.as_ref().map(|notes| &notes.has_recalled);
+        read(Scene { core, history, moment, headers, locals, bound, newest: newest.as_deref(), has_recalled })
     }
 
     /// Runs branches that each read the variables as they are now, and joins their copies and their writes.

@@ -1,6 +1,6 @@
 //! What predicates and expressions mean, read straight from a packet's records and the network's history.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -56,6 +56,8 @@ pub(super) struct Scene<'a> {
     pub locals: &'a Locals,
     pub bound: &'a Bound,
     pub newest: Option<&'a Record>,
+    /// Where to note that a search has found a packet.
+    pub has_recalled: Option<&'a Cell<bool>>,
 }
 
 impl Scene<'_> {
@@ -107,6 +109,7 @@ impl Scene<'_> {
         let (kind, _) = self.core.provenance.pasts[past.0 as usize];
         (0..self.moment.packets)
             .rfind(|&place| self.history.packets[place].0 == kind && self.holds_with(past, place, condition))
+            .inspect(|_| self.has_recalled.iter().for_each(|flag| flag.set(true)))
     }
 
     fn holds_with(&self, past: PastId, place: usize, pred: PredId) -> bool {

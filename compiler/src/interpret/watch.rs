@@ -1,5 +1,6 @@
 //! One packet's run, stop by stop, for checks to confirm and to show.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::step::{Copies, Step};
@@ -55,6 +56,8 @@ pub(crate) struct Notes {
     pub lines: Vec<SourceLine>,
     /// The lines of the dropped copy that got furthest, up to the one that dropped it.
     pub dead_end: Vec<SourceLine>,
+    /// Whether any `seen` or `latest` found a packet.
+    pub has_recalled: Cell<bool>,
     pub(super) is_cut: bool,
 }
 
@@ -127,10 +130,18 @@ impl Interpreter<'_> {
                     continue;
                 }
                 let (headers, locals) = (event(at, frame), flight.locals.clone());
-                let (goals, lines, dead_end) = Default::default();
+                let (goals, lines, dead_end, has_recalled) = Default::default();
                 let from = if depth == 0 { watch.from } else { PredId::TRUE };
-                let mut notes =
-                    Notes { from, to: watch.to, enters: false, goals, lines, dead_end, is_cut: false };
+                let mut notes = Notes {
+                    from,
+                    to: watch.to,
+                    enters: false,
+                    goals,
+                    lines,
+                    dead_end,
+                    has_recalled,
+                    is_cut: false,
+                };
                 let onward = self.arrive(flight, history, &mut Fate::default(), Some(&mut notes));
                 run.is_cut |= notes.is_cut;
                 let index = run.stops.len();

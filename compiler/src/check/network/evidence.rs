@@ -69,6 +69,26 @@ impl Inquiry<'_> {
         Ok(Evidence { summary: String::new(), packets: vec![witness.ok_or_else(unconfirmed)?] })
     }
 
+    /// Whether no search of the history ever finds anything, if this way's packet is the network's first. Then a way
+    /// that was found by assuming so is certain, even if its copies multiply for ever.
+    pub(super) fn never_recalls(
+        &self,
+        model: &mut Model<'_>,
+        trip: &Trip,
+        way: &Way,
+    ) -> Result<bool, Undecided> {
+        let asks_only_history = model.is_exact && self.cx.core.variables.is_empty() && !self.reads_length();
+        let arrival = self.arrivals(model, way, &[])?.into_iter().next().filter(|_| asks_only_history);
+        // The second run meets every packet that the first could ever add to the history.
+        let mut history = History::default();
+        Ok(arrival.is_some_and(|arrival| {
+            (0..2).all(|_| {
+                let run = self.run(&mut history, &arrival, trip, Aim::Loop, (None, true));
+                !run.is_cut && run.stops.iter().all(|stop| !stop.notes.has_recalled.get())
+            })
+        }))
+    }
+
     /// The first of these ways that a real run shows: from the network's first state, or after copies of its packet.
     pub fn try_out(&self, model: &mut Model<'_>, trip: &Trip, aim: Aim, ways: &[Way]) -> Found {
         let (lengths, mut arrivals) = (Vec::from_iter(self.lengths()), Vec::new());

@@ -32,7 +32,7 @@ pub(super) use search::{Search, Way};
 
 use super::{Context, Decision, Evidence, Finding, Undecided};
 use crate::elaborate::Property;
-use crate::term::{Pred, PredId, TermId};
+use crate::term::{Pred, PredId, Term, TermId};
 use crate::{Field, Interpreter};
 
 /// How many ways that depend on the network's state are tried for real.
@@ -124,6 +124,12 @@ impl<'a> Inquiry<'a> {
 
     /// The shortest run that shows the aim. `None` is a proof that there is none.
     fn find(&self, trip: &Trip, aim: Aim) -> Found {
+        if aim != Aim::Loss && self.has_wide_table() {
+            let ways = candidates(&mut Model::new(self, trip, None, Answers::AnyRow), aim);
+            if ways.is_ok_and(|ways| ways.is_empty()) {
+                return Ok(None);
+            }
+        }
         let mut model = Model::new(self, trip, None, Answers::Any);
         let ways = candidates(&mut model, aim)?;
         let Some(first) = ways.first() else { return Ok(None) };
@@ -142,7 +148,9 @@ impl<'a> Inquiry<'a> {
             let mut model = Model::new(self, trip, None, answers);
             let ways = candidates(&mut model, aim)?;
             let other = match ways.first() {
-                Some(way) if answers == Answers::Every => Some(self.show(&mut model, trip, aim, way)?),
+                Some(way) if answers == Answers::Every || self.never_recalls(&mut model, trip, way)? => {
+                    Some(self.show(&mut model, trip, aim, way)?)
+                }
                 _ => self.try_out(&mut model, trip, aim, &ways)?,
             };
             found = found.into_iter().chain(other).min_by_key(|found| found.packets.len());
@@ -170,6 +178,11 @@ impl<'a> Inquiry<'a> {
         Undecided(format!(
             "it depends on {causes}: there is no proof for all cases, and no run that was tried settles it"
         ))
+    }
+
+    fn has_wide_table(&self) -> bool {
+        let terms = &self.cx.core.terms;
+        self.terms.iter().any(|&term| matches!(&terms[term], Term::First(rows) if step::is_wide(terms, rows)))
     }
 
     fn has_history(&self) -> bool {

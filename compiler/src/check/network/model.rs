@@ -30,6 +30,8 @@ type Result<T> = std::result::Result<T, Undecided>;
 pub(crate) enum Answers {
     /// A packet takes an edge if some answers send it there. The graph has every real way, and perhaps more.
     Any,
+    /// The same, and a wide table may take any of its rows, or none.
+    AnyRow,
     /// It takes an edge if all answers do. Every way in the graph is real.
     Every,
     /// As for the network's first packet, roughly. This only suggests packets to try.
@@ -351,6 +353,10 @@ impl Step<'_, '_> {
     fn finish(&mut self, finished: Bundles) -> Result<Vec<(Option<u64>, Node)>> {
         let (rules, mut leaving) = (self.rules, Bundles::new());
         let (core, switch) = (rules.cx.core, self.switch);
+        // Another path of a policy with links may have run beside this one, and written.
+        if rules.terms.facts(core.policy).has_link && rules.terms.facts(core.policy).has_write {
+            self.begin_epoch();
+        }
         for (guise, mut set) in finished {
             let port = guise.read(Field::Port);
             let starts = match port {

@@ -7,13 +7,13 @@ use rustc_hash::FxBuildHasher;
 
 use super::counters::only_raises;
 use super::guise::{Guise, Value};
-use super::model::{Rules, Store};
+use super::model::{Answers, Rules, Store};
 use super::truth::{Estimate, Question};
 use crate::amount::Counter;
 use crate::check::Undecided;
 use crate::diagram::{Branch, LeafId, Node, Variable};
 use crate::options::descend;
-use crate::term::{Interner, LocalSource, Pred, PredId, Row, Term, TermId};
+use crate::term::{Interner, LocalSource, Pred, PredId, Row, Term, TermId, Terms};
 use crate::{Field, Location, SwitchId};
 
 /// One `*` may make this many guises in one step, if it counts.
@@ -182,7 +182,7 @@ impl<'a, 'b> Step<'a, 'b> {
         })
     }
 
-    fn begin_epoch(&mut self) {
+    pub fn begin_epoch(&mut self) {
         self.epochs += 1;
         self.epoch = self.epochs;
     }
@@ -203,12 +203,14 @@ impl<'a, 'b> Step<'a, 'b> {
     fn repeat(&mut self, body: TermId, mut bundles: Bundles) -> Result<Bundles> {
         let (mut results, epochs) = (IndexMap::<Guise, Node, FxBuildHasher>::default(), self.epochs);
         for _ in 0..MOST_ROUNDS {
+            // A copy that has been here before could then go another way.
+            if self.epochs != epochs && self.rules.reads_variables && !bundles.is_empty() {
+                return Err(Undecided::new("a loop within one switch writes a switch or network variable"));
+            }
             bundles = self.keep(bundles, |this, guise| {
                 results.get(guise).map_or(Node::YES, |&known| this.store.diagrams.not(known))
             });
-            if self.epochs != epochs && self.rules.reads_variables {
-                return Err(Undecided::new("a loop within one switch writes a switch or network variable"));
-            } else if bundles.is_empty() {
+            if bundles.is_empty() {
                 return Ok(results.into_iter().collect());
             }
             for (guise, set) in &bundles {
@@ -234,6 +236,13 @@ impl<'a, 'b> Step<'a, 'b> {
                 left = self.store.diagrams.guard(left, fails);
             }
             return chosen.into();
+        }
+        if self.rules.answers == Answers::AnyRow && is_wide(self.rules.terms, rows) {
+            let (bodies, question) = (Interner::from_iter(rows.iter().map(|row| row.body)), self.ask_anew());
+            return (0..)
+                .zip(bodies)
+                .map(|(index, body)| (body, self.answered(question, index, index)))
+                .collect();
         }
         let key = self.what_rows_read(term, rows, guise).map(|read| (term, read));
         if let Some(known) = key.as_ref().and_then(|key| self.store.choices.get(key)) {
@@ -410,4 +419,10 @@ impl<'a, 'b> Step<'a, 'b> {
         bundles.into_iter().for_each(|(guise, set)| sets.entry(guise).or_default().push(set));
         sets.into_iter().map(|(guise, sets)| (guise, self.store.diagrams.any(sets))).collect()
     }
+}
+
+/// Whether a table is like an access list, whose diagram may be far larger than its rows.
+pub(super) fn is_wide(terms: &Terms, rows: &[Row]) -> bool {
+    rows.len() > 256
+        && rows.iter().fold(0, |tested, row| tested | terms.pred_facts(row.guard).tested).count_ones() > 2
 }

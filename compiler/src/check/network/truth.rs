@@ -198,7 +198,7 @@ impl Step<'_, '_> {
         ValueId(self.questions.insert_full(question).0 as u32)
     }
 
-    fn answered(&mut self, question: ValueId, low: u128, high: u128) -> Node {
+    pub fn answered(&mut self, question: ValueId, low: u128, high: u128) -> Node {
         self.store.diagrams.matching(Variable::answer(question), Pattern::range(Field::Answer, low, high))
     }
 }

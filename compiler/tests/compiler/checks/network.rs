@@ -129,6 +129,39 @@ fn loops_are_found_and_ruled_out() {
 }
 
 #[test]
+fn a_learning_switch_floods_a_mesh_for_ever() {
+    let mesh = "topology { link 1@2 -- 2@2  link 1@3 -- 2@3  link 1@4 -- 2@4 }\n";
+    let learning =
+        "policy if latest(y: y.switch = switch and y.ethSrc = ethDst) then port := y.port else flood";
+    assert_verdicts(&format!("{mesh}{learning}"), &[("check loopfree", "fails")]);
+    // Here the packet's own earlier hops stop it.
+    let once = format!("{mesh}policy not seen(y: y.switch = switch); flood");
+    assert_ne!(outcome(&once, "check loopfree").verdict, Verdict::Fails);
+}
+
+#[test]
+fn a_write_in_a_loop_of_links_is_no_obstacle() {
+    let program = "switch var n = 0\npolicy (n += 1; n < 9; port := 2; 1@2 => 2@1)*; port := 5";
+    assert_verdicts(program, &[("check reach(at(1@1), at(2@5))", "holds"), ("check loopfree", "holds")]);
+}
+
+#[test]
+fn a_wide_table_is_read_exactly_where_its_rows_matter() {
+    let rows = (0..300).map(|row| {
+        format!("ip4Src = {row} and dstPort = {row} and ipDscp = 1 -> port := {},", 1 + row / 299)
+    });
+    assert_verdicts(
+        &format!("{RING}policy first {{ {} }}", rows.collect::<String>()),
+        &[
+            ("check reach(true, port = 9)", "fails"),
+            ("check reach(dstPort = 300, true)", "fails"),
+            ("check reach(dstPort = 298, true)", "holds"),
+            ("check loopfree", "fails"),
+        ],
+    );
+}
+
+#[test]
 fn state_gives_a_verdict_only_where_it_is_certain() {
     let quota = "switch var bytes = 0\npolicy port = 1; bytes += length; if bytes <= 5000 then port := 2 else port := 3";
     assert_verdicts(
