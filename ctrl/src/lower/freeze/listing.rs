@@ -15,12 +15,15 @@ use tagline_compiler::tables::{
 use tagline_compiler::{Field, Pattern, SwitchId};
 
 use super::{Extent, Facts};
-use crate::lower::carrier::is_always_there;
+use crate::lower::carrier::{is_always_there, lacks_masks};
 use crate::lower::row::{Guard, Test};
+use crate::profile::Profile;
 
 /// The work that one table may take: this much, and more for each fact as long as facts can fit.
 const LEAST_FUEL: usize = 50_000;
 const FUEL_PER_FACT: usize = 64;
+/// One fact may list so many values of a field, or leave so many out.
+const FEW_VALUES: u128 = 16;
 
 pub(crate) type Key = SmallVec<[u128; 2]>;
 /// The rows of one key, newest first.
@@ -65,6 +68,7 @@ pub(super) struct Lister<'a> {
     schema: &'a Schema,
     switch: SwitchId,
     facts: &'a Facts,
+    profile: &'a Profile,
     max_keys: usize,
     tank: usize,
     /// Once it is spent, every test is unknown.
@@ -81,11 +85,17 @@ fn map<T, U>(list: List<T>, change: impl Fn(T) -> U) -> List<U> {
 }
 
 impl<'a> Lister<'a> {
-    pub fn new(schema: &'a Schema, switch: SwitchId, facts: &'a Facts, extent: Extent, room: usize) -> Self {
+    pub fn new(
+        schema: &'a Schema,
+        switch: SwitchId,
+        facts: &'a Facts,
+        extent: Extent,
+        profile: &'a Profile,
+    ) -> Self {
         let count: usize = facts.iter().flat_map(|keys| keys.values()).map(Vec::len).sum();
-        let tank = LEAST_FUEL + FUEL_PER_FACT * count.min(room);
+        let tank = LEAST_FUEL + FUEL_PER_FACT * count.min(profile.rules);
         let max_keys = if let Extent::Keys(keys) = extent { keys } else { usize::MAX };
-        Self { schema, switch, facts, max_keys, tank, fuel: Cell::new(tank) }
+        Self { schema, switch, facts, profile, max_keys, tank, fuel: Cell::new(tank) }
     }
 
     /// The answers to a question; `None` where no list can give it.
@@ -131,6 +141,18 @@ impl<'a> Lister<'a> {
         self.fuel.set(self.tank);
         let relation = &self.schema[id];
         let key: SmallVec<[Term; 2]> = relation.key.iter().map(|&field| Term::Field(field)).collect();
+        // Without masks, a range takes a flow for each value. The controller recognizes such a row instead.
+        let is_dear = |row: &Row| {
+            let mut tests =
+                kept(&relation.tested, &row.tested).chain(kept(&relation.recalled, &row.recalled));
+            tests.any(|(field, pattern)| {
+                let is_wide =
+                    |(low, high)| (FEW_VALUES..field.all_ones() - FEW_VALUES).contains(&(high - low));
+                field.bits() > 8
+                    && lacks_masks(field, self.profile)
+                    && pattern.as_range(field).is_some_and(is_wide)
+            })
+        };
         then(self.holds(&relation.filter, &Scope::default(), Guard::default()), |within, passes| {
             let mut list = Vec::new();
             let has_key = relation.key.iter().map(|&field| (field, Pattern::PRESENT));
@@ -138,7 +160,7 @@ impl<'a> Lister<'a> {
                 let (listed, is_whole) = self.keys(id, &key, &keyed);
                 let refuses = is_full && is_whole && passes.is_some();
                 for (guard, rows) in listed {
-                    for (age, row) in rows.iter().enumerate() {
+                    for (age, row) in rows.iter().enumerate().filter(|(_, row)| !is_dear(row)) {
                         let Some(alike) = self.narrow(&guard, kept(&relation.tested, &row.tested)) else {
                             continue;
                         };
@@ -149,6 +171,7 @@ impl<'a> Lister<'a> {
                         list.extend(same.map(|same| (same, Verdict::Pass)));
                         list.extend(replaces.then_some((alike, Verdict::Ask)));
                     }
+                    list.extend((refuses && rows.iter().any(is_dear)).then_some((guard, Verdict::Ask)));
                 }
                 list.push((keyed, if refuses { Verdict::Refuse } else { Verdict::Ask }));
             }

@@ -225,7 +225,7 @@ impl Moment {
             network,
             switch,
             stance,
-            lister: Lister::new(&network.schema, id, facts, extent, profile.rules),
+            lister: Lister::new(&network.schema, id, facts, extent, profile),
             names_pipes: super::names_pipes(profile),
             sinks: network.sinks.clone(),
         };

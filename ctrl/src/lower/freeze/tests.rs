@@ -204,3 +204,14 @@ fn what_the_profile_lacks_is_refused() {
     assert!(error.to_string().contains("a match on `tcpFlags`"), "{error}");
     assert!(crate::lower::lower(&network, SwitchId(1), &Profile::ovs()).is_err());
 }
+
+#[test]
+fn a_fact_about_a_range_takes_few_flows_without_masks() {
+    let network =
+        compile("seen(y: y.ip4Src = ip4Dst and (y.dstPort = 443 or y.port = port)); port := 2").unwrap();
+    let (mut state, frame) =
+        (State::new(&network), Frame::ip4([10, 0, 0, 1], [10, 0, 0, 2]).udp(1, 8080).build());
+    network.follow_in(&mut state, Arrival::new(Location::new(1, 1), frame, 0));
+    let flows = Moment::new(network, &state).lower(SwitchId(1), &Profile::of13()).unwrap().lowered.flows;
+    assert!(state.fact_count() > 0 && flows.len() < 100, "{}", flows.len());
+}
