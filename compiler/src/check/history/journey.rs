@@ -35,6 +35,9 @@ struct Flight {
     sender: Option<usize>,
 }
 
+/// Where a frame on a link is meant to arrive, what it does there, and under which condition.
+type Purpose = (Location, Rest, Bit);
+
 /// An arrival that has been handled.
 struct Arrived {
     exists: Bit,
@@ -150,7 +153,7 @@ impl Encoder<'_> {
         cuts: &mut Vec<Bit>,
     ) -> Result<Vec<Flight>, Undecided> {
         let topology = &self.cx.core.topology;
-        let mut wires: BTreeMap<(Location, Copy), Vec<(Location, Rest, Bit)>> = BTreeMap::new();
+        let mut wires: BTreeMap<(Location, Copy), Vec<Purpose>> = BTreeMap::new();
         for (copies, start, end, rest) in std::mem::take(&mut step.crossings) {
             let copies = self.sent(copies, start.port.0, |_, _| Bit::TRUE)?;
             let recorded = self.record(copies)?;
