@@ -131,7 +131,13 @@ impl<'a> Inquiry<'a> {
             }
         }
         let mut model = Model::new(self, trip, None, Answers::Any);
-        let ways = candidates(&mut model, aim)?;
+        let ways = match candidates(&mut model, aim) {
+            Err(why) if self.has_history() => {
+                drop(model);
+                return histories::find(self, trip, aim).map_err(|_| why);
+            }
+            ways => ways?,
+        };
         let Some(first) = ways.first() else { return Ok(None) };
         if model.is_exact {
             return self.show(&mut model, trip, aim, first).map(Some);

@@ -16,8 +16,11 @@ use crate::options::descend;
 use crate::term::{Interner, LocalSource, Pred, PredId, Row, Term, TermId, Terms};
 use crate::{Field, Location, SwitchId};
 
-/// One `*` may make this many guises in one step, if it counts.
+/// One `*` may go round this often in one step.
 const MOST_ROUNDS: usize = 1 << 16;
+
+/// The later rounds of one `*` may ask this many new questions. Each can double its diagrams.
+const MOST_LATE_QUESTIONS: usize = 16;
 
 /// A `first` with more rows is turned into one diagram, which is kept.
 const FEW_ROWS: usize = 8;
@@ -202,7 +205,17 @@ impl<'a, 'b> Step<'a, 'b> {
 
     fn repeat(&mut self, body: TermId, mut bundles: Bundles) -> Result<Bundles> {
         let (mut results, epochs) = (IndexMap::<Guise, Node, FxBuildHasher>::default(), self.epochs);
-        for _ in 0..MOST_ROUNDS {
+        let mut early_questions = None;
+        for round in 0..MOST_ROUNDS {
+            let asked = self.questions.len();
+            if round > 0
+                && !bundles.is_empty()
+                && asked > *early_questions.get_or_insert(asked) + MOST_LATE_QUESTIONS
+            {
+                return Err(Undecided::new(
+                    "a loop within one switch asks too many questions of the network's state",
+                ));
+            }
             // A copy that has been here before could then go another way.
             if self.epochs != epochs && self.rules.reads_variables && !bundles.is_empty() {
                 return Err(Undecided::new("a loop within one switch writes a switch or network variable"));

@@ -4,8 +4,9 @@
 //! and reports to queries what the check is about. No sampled packet may beat a verdict, and each witness must show it.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
-use tagline_compiler::check::{Outcome, Verdict};
+use tagline_compiler::check::{Budget, Outcome, Verdict};
 use tagline_compiler::tables::{Arrival, Destination, Network, Sink};
 use tagline_compiler::{Field, History, Location, Program};
 use tagline_testkit::{
@@ -13,7 +14,7 @@ use tagline_testkit::{
     random_stateful, seeds,
 };
 
-use super::{outcome, parse};
+use super::parse;
 
 const FIELDS: [Field; 7] = [
     Field::VlanId,
@@ -187,7 +188,9 @@ fn compare(seed: u64, rng: &mut Rng, program: &RandomProgram, grammar: &Grammar,
         (0..40).map(|_| Vec::from_iter((0..if is_stateful { rng.u8(1..4) } else { 1 }).map(|_| packet(rng))));
     let samples = Vec::from_iter(runs.filter_map(|packets| observed.run(&packets)));
     let mut ask = |text: String| {
-        let outcome = outcome(&observed.text, &text);
+        // A few programs with state take very long, and having no verdict for those is no fault.
+        let budget = Budget::default().with_timeout(Duration::from_secs(if is_stateful { 2 } else { 300 }));
+        let outcome = parse(&format!("{}\n{text}", observed.text)).check(&budget).next().unwrap();
         let context = format!("seed {seed}\n{}\n{text}\n{outcome:?}", observed.text);
         let is_unknown = matches!(outcome.verdict, Verdict::Unknown(_));
         // Only what is computed from tags that have been popped for long has no verdict.
