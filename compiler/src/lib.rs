@@ -29,6 +29,8 @@ mod ids;
 mod interpret;
 mod lint;
 mod load;
+mod netkat;
+pub mod nkpl;
 mod options;
 mod packet;
 mod pattern;
