@@ -4,6 +4,7 @@ mod budget;
 mod captures;
 #[cfg(target_os = "linux")]
 mod gate;
+mod nkpl;
 mod report;
 
 use std::io::Write;
@@ -42,6 +43,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let spinner = Spinner::new();
     let budget = args.budget.start(&spinner);
+    if nkpl::is_script(&args.policy.path) {
+        return nkpl::run(&args, &budget, &spinner);
+    }
     let options = args.policy.options(&[], &[]);
     let program = Program::load(&args.policy.path, &options)?;
     let old = args.same_as.as_ref().map(|path| Program::load(path, &options)).transpose()?;

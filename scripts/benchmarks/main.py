@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from checks import check_names
 from networks import network_names
 from openflow import RULES
 from stateful import CASES
@@ -75,6 +76,8 @@ def workloads_of(suite: str, chosen: list[str]) -> list[str]:
         return [name for name in chosen if name not in BUILT_IN]
     if suite == "networks":
         return list(network_names())
+    if suite == "checks":
+        return check_names()
     if suite == "state":
         return list(CASES)
     return [f"{RULES} rules"] if suite == "install" else chosen

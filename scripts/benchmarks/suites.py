@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from checks import check_cost
 from networks import network_policy
 from openflow import install_seconds
 from stateful import CASES, Rig
@@ -81,9 +82,15 @@ def state(bench: Bench, name: str) -> Round:
     return CASES[name](Rig(bench.tagline, bench.seconds, bench.scratch, bench.workload))
 
 
+def checks(bench: Bench, name: str) -> Round:
+    """`tagline check`, the whole process. KATch's times are the published ones, from another machine"""
+    return check_cost(bench.tagline, name, bench.scratch)
+
+
 SUITES: dict[str, Callable[[Bench, str], Round]] = {
     "rate": rate,
     "acl": acl,
+    "checks": checks,
     "compile": compiling,
     "install": install,
     "networks": networks,

@@ -35,7 +35,9 @@ pub fn run(args: &Args, budget: &Budget<'_>, spinner: &Spinner) -> Result<ExitCo
         let done = match (event, &args.out) {
             (Event::Checked(outcome), _) => return Some(outcome),
             (Event::Printed(line), _) if !args.json => output::print(&(line + "\n")),
-            (Event::Drawn { name, dot }, Some(folder)) => save(&folder.join(file_name(&name, &mut stems)), &dot),
+            (Event::Drawn { name, dot }, Some(folder)) => {
+                save(&folder.join(file_name(&name, &mut stems)), &dot)
+            }
             (Event::Printed(line) | Event::Skipped(line), _) => {
                 output::note(line);
                 Ok(())
@@ -71,7 +73,10 @@ fn save(path: &Path, dot: &str) -> Result<(), Failure> {
             && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
             && start == MARK.as_bytes();
         if !is_ours {
-            return Err(Failure::BadInput(format!("{} is in the way, and no check wrote it", path.display())));
+            return Err(Failure::BadInput(format!(
+                "{} is in the way, and no check wrote it",
+                path.display()
+            )));
         }
         fs::remove_file(path).map_err(failed)?;
     }

@@ -6,6 +6,7 @@ mod commands;
 mod counting;
 mod examples;
 mod loops;
+mod nkpl;
 mod profiles;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]

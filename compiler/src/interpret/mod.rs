@@ -6,6 +6,7 @@
 
 mod history;
 mod step;
+mod traces;
 mod truth;
 mod watch;
 
@@ -18,11 +19,12 @@ use crate::amount::Counter;
 use crate::elaborate::Core;
 use crate::state::event;
 use crate::tables::{Arrival, Delivery, Destination, MAX_ARRIVALS, MAX_LINKS, Past, Scope, VariableId};
-use crate::term::{PredId, Term};
+use crate::term::{PredId, Term, TermId};
 use crate::topology::Routes;
 use crate::{Location, Options, Packet, PortNo, SwitchId};
 pub use history::History;
 use step::{Copies, Crossing, Identity, Rest, Step};
+pub(crate) use traces::{Links, Snapshot, Stretch, Subject, Walk, is_entry};
 use truth::{Bound, Locals, Record};
 use watch::Notes;
 pub(crate) use watch::{Run, Stop, Watch};
@@ -68,7 +70,17 @@ impl<'a> Interpreter<'a> {
 
     /// An interpreter that also keeps apart the copies that these predicates can tell apart.
     pub(crate) fn watching(core: &'a Core, options: &'a Options, watched: &[PredId]) -> Self {
-        let (terms, preds) = core.terms.reachable(core.everything);
+        Self::covering(core, options, &[core.everything], watched)
+    }
+
+    /// The same for these terms, which need not be the policy's.
+    pub(crate) fn covering(
+        core: &'a Core,
+        options: &'a Options,
+        roots: &[TermId],
+        watched: &[PredId],
+    ) -> Self {
+        let (terms, preds) = core.terms.reachable_from(roots);
         let mut routes = FxHashMap::default();
         for term in terms {
             if let Term::Route(weight, _) = core.terms[term] {

@@ -241,7 +241,13 @@ impl Engine<'_> {
     }
 
     /// The transitions of `before; middle; rest` that `middle` makes.
-    fn derive_between(&mut self, before: Rel, middle: Expr, rest: Expr, all: &mut Vec<(Expr, Rel)>) -> Result<()> {
+    fn derive_between(
+        &mut self,
+        before: Rel,
+        middle: Expr,
+        rest: Expr,
+        all: &mut Vec<(Expr, Rel)>,
+    ) -> Result<()> {
         if !before.is_empty() {
             for &(next, rel) in self.transitions(middle)?.iter() {
                 all.push((self.then(next, rest)?, self.compose(before, rel)?));
@@ -268,7 +274,8 @@ impl Engine<'_> {
 
     /// Cuts two lists of disjoint relations by each other. Where one list has none, its state is `drop`.
     fn overlay(&mut self, lefts: &[(Expr, Rel)], rights: &[(Expr, Rel)]) -> Result<Vec<(Expr, Expr, Rel)>> {
-        let [any_left, any_right] = [lefts, rights].map(|side| self.union_all(side.iter().map(|&(_, rel)| rel)));
+        let [any_left, any_right] =
+            [lefts, rights].map(|side| self.union_all(side.iter().map(|&(_, rel)| rel)));
         let (any_left, any_right, mut parts) = (any_left?, any_right?, Vec::new());
         for &(left, rel) in lefts {
             let alone = self.minus(rel, any_right)?;

@@ -82,7 +82,9 @@ impl Engine<'_> {
         let mut nodes: BTreeMap<Rel, (Edges, Option<u64>)> = BTreeMap::new();
         for piece in self.view(rel, var).pieces() {
             let mut here: BTreeMap<Rel, (Rel, Moves)> = BTreeMap::new();
-            here.extend(self.outcomes(piece.keep)?.iter().map(|&(outcome, keep)| (outcome, (keep, Moves::new()))));
+            here.extend(
+                self.outcomes(piece.keep)?.iter().map(|&(outcome, keep)| (outcome, (keep, Moves::new()))),
+            );
             for &(value, rest) in self.moves(piece.moves).iter() {
                 for &(outcome, rest) in self.outcomes(rest)?.iter() {
                     here.entry(outcome).or_insert((Rel::EMPTY, Moves::new())).1.push((value, rest));

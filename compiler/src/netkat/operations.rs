@@ -118,8 +118,8 @@ impl Engine<'_> {
         let (a, b, mut joined) = (self.moves(a), self.moves(b), Moves::new());
         let (mut a, mut b) = (a.iter().peekable(), b.iter().peekable());
         while let Some(value) = [a.peek(), b.peek()].into_iter().flatten().map(|next| next.0).min() {
-            let [left, right] =
-                [&mut a, &mut b].map(|side| side.next_if(|next| next.0 == value).map_or(Rel::EMPTY, |next| next.1));
+            let [left, right] = [&mut a, &mut b]
+                .map(|side| side.next_if(|next| next.0 == value).map_or(Rel::EMPTY, |next| next.1));
             let rest = self.join(op, left, right)?;
             joined.extend((!rest.is_empty()).then_some((value, rest)));
         }

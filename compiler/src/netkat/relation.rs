@@ -29,8 +29,6 @@ impl Rel {
     pub fn is_empty(self) -> bool {
         self == Self::EMPTY
     }
-
-    
 }
 
 /// An output value, and the relation on the later variables that goes with it.
@@ -81,7 +79,8 @@ pub(super) struct Node(Var, Rc<[Edge]>);
 impl Node {
     /// Stand-ins for [`Rel::EMPTY`] and [`Rel::ID`], below every variable.
     pub fn leaves() -> [Self; 2] {
-        [Rel::EMPTY, Rel::ID].map(|keep| Self(Var(u32::MAX), [Edge { low: 0, keep, moves: MovesId::NONE }].into()))
+        [Rel::EMPTY, Rel::ID]
+            .map(|keep| Self(Var(u32::MAX), [Edge { low: 0, keep, moves: MovesId::NONE }].into()))
     }
 }
 

@@ -28,7 +28,13 @@ type Visited = FxHashMap<Expr, Rel>;
 
 impl Engine<'_> {
     /// A trace of a term from one of `inputs`, with as few records as any. Its values are near those in `liked`.
-    pub fn shortest(&mut self, expr: Expr, inputs: Rel, jumps: &[Jump], liked: &[u64]) -> Result<Option<Trace>> {
+    pub fn shortest(
+        &mut self,
+        expr: Expr,
+        inputs: Rel,
+        jumps: &[Jump],
+        liked: &[u64],
+    ) -> Result<Option<Trace>> {
         let (mut layer, mut visited) = (vec![(expr, inputs)], Visited::from_iter([(expr, inputs)]));
         let mut earlier = Vec::new();
         while !layer.is_empty() {
@@ -71,7 +77,7 @@ impl Engine<'_> {
     /// The last packets of a term's traces.
     pub fn forward(&mut self, expr: Expr) -> Result<Rel> {
         let mut outputs = Vec::new();
-        for (state, packets) in self.visit(expr, Rel::ID)? {
+        for (state, packets) in self.visit(expr, Rel::ID, &[])? {
             let rel = self.output(state)?;
             outputs.push(self.image(packets, rel)?);
         }
@@ -79,15 +85,15 @@ impl Engine<'_> {
     }
 
     /// The inputs, and every packet that a term records on them, whether or not it then finishes.
-    pub fn recorded(&mut self, expr: Expr, inputs: Rel) -> Result<Rel> {
-        let visited = self.visit(expr, inputs)?;
+    pub fn recorded(&mut self, expr: Expr, inputs: Rel, jumps: &[Jump]) -> Result<Rel> {
+        let visited = self.visit(expr, inputs, jumps)?;
         self.union_all(visited.into_values())
     }
 
-    fn visit(&mut self, expr: Expr, inputs: Rel) -> Result<Visited> {
+    fn visit(&mut self, expr: Expr, inputs: Rel, jumps: &[Jump]) -> Result<Visited> {
         let (mut layer, mut visited) = (vec![(expr, inputs)], Visited::from_iter([(expr, inputs)]));
         while !layer.is_empty() {
-            layer = self.advance(&layer, &mut visited, &[])?;
+            layer = self.advance(&layer, &mut visited, jumps)?;
         }
         Ok(visited)
     }
@@ -161,7 +167,8 @@ impl Engine<'_> {
     /// The first packets of a term's traces.
     pub fn backward(&mut self, expr: Expr) -> Result<Rel> {
         let states = self.states(expr)?;
-        let outputs = states.iter().map(|&state| self.output(state).and_then(|rel| self.preimage(rel, Rel::ID)));
+        let outputs =
+            states.iter().map(|&state| self.output(state).and_then(|rel| self.preimage(rel, Rel::ID)));
         let finishing = outputs.collect::<Result<Vec<_>>>()?;
         self.settle(&states, &finishing, finishing.clone())
     }
@@ -184,7 +191,9 @@ impl Engine<'_> {
         while let Some(index) = pending.pop() {
             let mut parts = vec![base[index]];
             for &(next, rel) in self.transitions(states[index])?.iter() {
-                parts.push(self.preimage(rel, states.get_index_of(&next).map_or(Rel::EMPTY, |next| sets[next]))?);
+                parts.push(
+                    self.preimage(rel, states.get_index_of(&next).map_or(Rel::EMPTY, |next| sets[next]))?,
+                );
             }
             self.spend(parts.len())?;
             let set = self.union_all(parts)?;

@@ -87,14 +87,23 @@ impl Engine<'_> {
         })
     }
 
-    /// A member of a set that is not empty: one value after another, the nearest to that in `liked`.
+    /// A member of a set that is not empty: one value after another, that in `liked` or else one near it.
     pub fn pick(&self, mut set: Rel, liked: &[u64]) -> Vec<u64> {
         let mut packet = liked.to_vec();
         while let Some(value) = packet.get_mut(self.top(set).0 as usize) {
             let view = self.view(set, self.top(set));
             let members = view.pieces().filter(|piece| !piece.is_empty());
-            let nearest = members.map(|piece| ((*value).clamp(piece.low, piece.high), piece.keep));
-            let Some(choice) = nearest.min_by_key(|&(other, _)| (other.abs_diff(*value), other < *value)) else {
+            // The start of a range is a rounder number than its end.
+            let within = |piece: Piece| {
+                if *value > piece.high && piece.low > 0 {
+                    piece.low
+                } else {
+                    (*value).clamp(piece.low, piece.high)
+                }
+            };
+            let nearest = members.map(|piece| (within(piece), piece.keep));
+            let Some(choice) = nearest.min_by_key(|&(other, _)| (other.abs_diff(*value), other < *value))
+            else {
                 break;
             };
             (*value, set) = choice;

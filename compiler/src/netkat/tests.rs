@@ -87,8 +87,12 @@ impl Term {
 
     fn build(&self, engine: &mut Engine<'_>) -> Result<Expr> {
         match self {
-            &Self::Between(var, low, high) => engine.between(Var(var as u32), low, high).and_then(|rel| engine.leaf(rel)),
-            &Self::Assign(var, value) => engine.assign(Var(var as u32), value).and_then(|rel| engine.leaf(rel)),
+            &Self::Between(var, low, high) => {
+                engine.between(Var(var as u32), low, high).and_then(|rel| engine.leaf(rel))
+            }
+            &Self::Assign(var, value) => {
+                engine.assign(Var(var as u32), value).and_then(|rel| engine.leaf(rel))
+            }
             Self::Dup => Ok(Expr::DUP),
             Self::Seq(parts) => {
                 let parts = [parts[0].build(engine)?, parts[1].build(engine)?];
@@ -110,15 +114,24 @@ fn members(engine: &Engine<'_>, set: Rel) -> BTreeSet<Packet> {
 #[test]
 fn relations_have_equal_ids_exactly_when_they_are_equal() -> Result<()> {
     let budget = Budget::default();
-    let (mut engine, mut ids, mut meanings) = (Engine::new(&budget), FxHashMap::default(), FxHashMap::default());
+    let (mut engine, mut ids, mut meanings) =
+        (Engine::new(&budget), FxHashMap::default(), FxHashMap::default());
     for seed in seeds(400) {
         let term = random(&mut Rng::with_seed(seed), 1 + seed as u32 % 4, false);
-        let (expr, meaning) = (term.build(&mut engine)?, Vec::from_iter(packets().map(|input| term.traces(input))));
+        let (expr, meaning) =
+            (term.build(&mut engine)?, Vec::from_iter(packets().map(|input| term.traces(input))));
         assert_eq!(*ids.entry(meaning.clone()).or_insert(expr), expr, "{term:?}");
         assert_eq!(*meanings.entry(expr).or_insert(meaning.clone()), meaning, "{term:?}");
         let (inputs, outputs) = (engine.backward(expr)?, engine.forward(expr)?);
-        assert_eq!(members(&engine, outputs), meaning.iter().flatten().map(|trace| trace[0]).collect(), "{term:?}");
-        assert_eq!(members(&engine, inputs), packets().filter(|&input| !term.traces(input).is_empty()).collect());
+        assert_eq!(
+            members(&engine, outputs),
+            meaning.iter().flatten().map(|trace| trace[0]).collect(),
+            "{term:?}"
+        );
+        assert_eq!(
+            members(&engine, inputs),
+            packets().filter(|&input| !term.traces(input).is_empty()).collect()
+        );
     }
     Ok(())
 }
@@ -131,16 +144,24 @@ fn the_searches_agree_with_brute_force() -> Result<()> {
         let [a, b] = [(); 2].map(|()| random(&mut rng, 3, true));
         let term = if rng.bool() { Term::Join(Op::Minus, [a, b].into()) } else { Term::Seq([a, b].into()) };
         let expr = term.build(&mut engine)?;
-        let all = Vec::from_iter(packets().flat_map(|input| term.traces(input).into_iter().map(move |rest| (input, rest))));
+        let all = Vec::from_iter(
+            packets().flat_map(|input| term.traces(input).into_iter().map(move |rest| (input, rest))),
+        );
         let found = engine.shortest(expr, Rel::ID, &[], &[0; 3])?;
         let length = found.as_ref().map(|trace| trace.records.len()).filter(|&length| length <= MOST_RECORDS);
         assert_eq!(length, all.iter().map(|(_, trace)| trace.len() - 1).min(), "seed {seed}: {term:?}");
         lengths.insert(length);
 
         let (inputs, outputs) = (engine.backward(expr)?, engine.forward(expr)?);
-        assert_eq!((inputs.is_empty(), outputs.is_empty()), (found.is_none(), found.is_none()), "seed {seed}");
+        assert_eq!(
+            (inputs.is_empty(), outputs.is_empty()),
+            (found.is_none(), found.is_none()),
+            "seed {seed}"
+        );
         let (inputs, outputs) = (members(&engine, inputs), members(&engine, outputs));
-        assert!(all.iter().all(|(input, rest)| inputs.contains(input) && outputs.contains(&rest[rest.len() - 1])));
+        assert!(
+            all.iter().all(|(input, rest)| inputs.contains(input) && outputs.contains(&rest[rest.len() - 1]))
+        );
 
         let Some(trace) = found.filter(|_| length.is_some()) else { continue };
         let packet = |values: &Vec<u64>| Packet::try_from(&values[..]).unwrap();

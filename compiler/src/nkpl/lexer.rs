@@ -77,7 +77,8 @@ impl<'a> Lexer<'a> {
         (self.previous_end, self.start) = (self.end, self.file.text.len() - rest.len());
         let (token, length) = classify(rest).map_err(|message| {
             let first = rest.chars().next().map_or(0, char::len_utf8);
-            let problem = Problem::new(ErrorKind::Syntax, message).at(self.file.span(self.start..self.start + first));
+            let problem =
+                Problem::new(ErrorKind::Syntax, message).at(self.file.span(self.start..self.start + first));
             if self.file.is_guessed { problem.help("the file is not in UTF-8") } else { problem }
         })?;
         (self.token, self.end) = (token, self.start + length);
@@ -88,17 +89,22 @@ impl<'a> Lexer<'a> {
 fn classify(rest: &str) -> Result<(Token, usize), String> {
     let Some(first) = rest.chars().next() else { return Ok((Token::End, 0)) };
     let after = &rest[first.len_utf8()..];
-    let run = |token, is_part: fn(char) -> bool| Ok((token, rest.len() - after.trim_start_matches(is_part).len()));
+    let run =
+        |token, is_part: fn(char) -> bool| Ok((token, rest.len() - after.trim_start_matches(is_part).len()));
     let token = match first {
         '@' if after.starts_with(continues_name) => return run(Token::Field, continues_name),
         '@' => return Err("a field's name must follow `@`".into()),
         'a'..='z' | 'A'..='Z' | '_' => return run(Token::Word, continues_name),
         '0'..='9' => return run(Token::Integer, |c| c.is_ascii_digit()),
-        '-' if after.starts_with(|c: char| c.is_ascii_digit()) => return run(Token::Integer, |c| c.is_ascii_digit()),
+        '-' if after.starts_with(|c: char| c.is_ascii_digit()) => {
+            return run(Token::Integer, |c| c.is_ascii_digit());
+        }
         '.' if after.starts_with('.') => return Ok((Token::Dots, 2)),
         '"' => {
             let close = after.find(['"', '\n']).filter(|&end| after[end..].starts_with('"'));
-            return close.map(|end| (Token::Text, end + 2)).ok_or_else(|| "this string is never closed".into());
+            return close
+                .map(|end| (Token::Text, end + 2))
+                .ok_or_else(|| "this string is never closed".into());
         }
         '⊥' | '∅' => Token::Drop,
         '⊤' | 'ε' => Token::Id,

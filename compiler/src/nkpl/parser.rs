@@ -35,7 +35,12 @@ struct Shared<'a> {
     steps: usize,
 }
 
-pub(super) fn parse(file: &SourceFile, path: &Path, sources: &mut Sources, limits: &Limits) -> Result<Syntax> {
+pub(super) fn parse(
+    file: &SourceFile,
+    path: &Path,
+    sources: &mut Sources,
+    limits: &Limits,
+) -> Result<Syntax> {
     let mut shared = Shared {
         sources,
         limits,
@@ -142,7 +147,10 @@ impl<'a> Parser<'a, '_> {
             },
             "graphviz" => Action::Draw(self.string("a name in quotes")?.1, self.term()?),
             _ => {
-                let problem = Problem::new(ErrorKind::Syntax, format!("`{word}` starts no statement, and no `=` follows"));
+                let problem = Problem::new(
+                    ErrorKind::Syntax,
+                    format!("`{word}` starts no statement, and no `=` follows"),
+                );
                 return Err(problem.at(start).suggest(word, STATEMENTS));
             }
         };
@@ -222,7 +230,9 @@ impl<'a> Parser<'a, '_> {
         if self.eat(Token::Word)? {
             return match self.lookup(text, span)? {
                 Value::Integer(integer) => Ok(integer),
-                Value::Term(_) => Err(mistyped(format!("`{text}` is an expression, and an integer is needed"))),
+                Value::Term(_) => {
+                    Err(mistyped(format!("`{text}` is an expression, and an integer is needed")))
+                }
             };
         }
         self.expect(Token::Integer, "an integer")?;
@@ -286,7 +296,10 @@ impl<'a> Parser<'a, '_> {
 
     fn atom(&mut self) -> Result<NodeId> {
         let (token, text, start) = (self.lexer.token, self.lexer.text(), self.lexer.span());
-        if !matches!(token, Token::Drop | Token::Id | Token::Dup | Token::Field | Token::Not | Token::Open | Token::Word) {
+        if !matches!(
+            token,
+            Token::Drop | Token::Id | Token::Dup | Token::Field | Token::Not | Token::Open | Token::Word
+        ) {
             return Err(self.expected("an expression"));
         }
         self.lexer.advance()?;
@@ -298,7 +311,10 @@ impl<'a> Parser<'a, '_> {
             Token::Not => {
                 let inner = self.nested(Self::atom)?;
                 if !self.shared.syntax.is_test(inner) {
-                    let problem = Problem::new(ErrorKind::Type, "only a test can be negated, and this assigns or has `δ`");
+                    let problem = Problem::new(
+                        ErrorKind::Type,
+                        "only a test can be negated, and this assigns or has `δ`",
+                    );
                     return Err(problem.at(self.lexer.since(start)));
                 }
                 Node::Not(inner)

@@ -39,7 +39,10 @@ impl<'a> Runner<'a> {
                 self.with_room(|this| this.draw(&name, term)).map(|dot| Event::Drawn { name, dot })
             }
         };
-        Some(event.unwrap_or_else(|Undecided(why)| Event::Skipped(format!("{file}:{line} was skipped: {why}"))))
+        Some(
+            event
+                .unwrap_or_else(|Undecided(why)| Event::Skipped(format!("{file}:{line} was skipped: {why}"))),
+        )
     }
 
     /// Statements share an engine, but none runs out of memory because of what earlier ones left in it.
@@ -60,7 +63,9 @@ impl<'a> Runner<'a> {
         let lines = shown.lines().map(|line| line.split_once("--").map_or(line, |(code, _)| code));
         let mut text = Vec::from_iter(lines).join(" ") + if shown.len() < whole.len() { " ..." } else { "" };
         let rounds = std::iter::successors(statement.round, |round| syntax.rounds[round.0].2);
-        let each = rounds.map(|round| syntax.rounds[round.0]).map(|(name, value, _)| format!("{} = {value}", sources.text(name)));
+        let each = rounds
+            .map(|round| syntax.rounds[round.0])
+            .map(|(name, value, _)| format!("{} = {value}", sources.text(name)));
         let mut bindings: Vec<String> = each.collect();
         bindings.reverse();
         if !bindings.is_empty() {
@@ -84,7 +89,8 @@ impl<'a> Runner<'a> {
     /// The trace as a term that has no other: tests for the input, and then what changes.
     fn show_trace(&self, trace: &Trace) -> String {
         let fields = &self.script.syntax.fields;
-        let tests = fields.iter().zip(&trace.input).map(|(name, &value)| format!("@{name}={}", decode(value)));
+        let tests =
+            fields.iter().zip(&trace.input).map(|(name, &value)| format!("@{name}={}", decode(value)));
         let (mut parts, mut before) = (Vec::from_iter(tests), &trace.input);
         for packet in trace.records.iter().map(|(packet, _)| packet).chain([&trace.output]) {
             let changed = fields.iter().zip(packet.iter().zip(before)).filter(|(_, (new, old))| new != old);
@@ -121,8 +127,12 @@ impl<'a> Runner<'a> {
             Node::Not(inner) => self.outputs(inner).and_then(|set| self.engine.not(set))?,
             Node::Forward(inner) => self.outputs(inner)?,
             Node::Backward(inner) => self.value(inner).and_then(|inner| self.engine.backward(inner))?,
-            Node::Exists(field, inner) => self.outputs(inner).and_then(|set| self.engine.exists(field, set))?,
-            Node::Forall(field, inner) => self.outputs(inner).and_then(|set| self.engine.forall(field, set))?,
+            Node::Exists(field, inner) => {
+                self.outputs(inner).and_then(|set| self.engine.exists(field, set))?
+            }
+            Node::Forall(field, inner) => {
+                self.outputs(inner).and_then(|set| self.engine.forall(field, set))?
+            }
         };
         self.engine.leaf(rel)
     }

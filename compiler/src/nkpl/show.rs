@@ -95,7 +95,9 @@ impl Runner<'_> {
         let special = Vec::from_iter(branches.iter().filter(|branch| !is_usual(branch)));
         let others = Vec::from_iter(special.iter().map(|branch| test(branch, false))).join("⋅");
         let mut ways = Vec::new();
-        for (test, branch) in special.iter().map(|&branch| (test(branch, true), branch)).chain([(others, usual)]) {
+        for (test, branch) in
+            special.iter().map(|&branch| (test(branch, true), branch)).chain([(others, usual)])
+        {
             let then = if test.is_empty() { "" } else { "⋅" };
             let kept = if test.is_empty() { "⊤" } else { &test };
             ways.extend((!branch.keep.is_empty()).then(|| (kept.to_owned(), branch.keep)));
@@ -130,7 +132,11 @@ impl Runner<'_> {
         dot += "  }\n  subgraph cluster_relations {\n    label=\"relations\"\n";
         let mut done = 0;
         while let Some(&rel) = rels.get_index(done) {
-            let _ = writeln!(dot, "    r{done} [shape=box{}]", if rel == Rel::ID { format!(", label=\"r{done} = ⊤\"") } else { String::new() });
+            let _ = writeln!(
+                dot,
+                "    r{done} [shape=box{}]",
+                if rel == Rel::ID { format!(", label=\"r{done} = ⊤\"") } else { String::new() }
+            );
             for (way, rest) in self.ways(rel)? {
                 let _ = writeln!(dot, "    r{done} -> r{} [label=\"{way}\"]", rels.insert_full(rest).0);
             }

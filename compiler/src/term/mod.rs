@@ -467,8 +467,12 @@ impl Terms {
 
     /// The terms and predicates that can be reached from `root`, each after all of its parts.
     pub fn reachable(&self, root: TermId) -> (Vec<TermId>, Vec<PredId>) {
+        self.reachable_from(&[root])
+    }
+
+    pub fn reachable_from(&self, roots: &[TermId]) -> (Vec<TermId>, Vec<PredId>) {
         let (mut has_term, mut has_pred) = (vec![false; self.terms.len()], vec![false; self.preds.len()]);
-        has_term[root.0 as usize] = true;
+        roots.iter().for_each(|root| has_term[root.0 as usize] = true);
         // Parts are made before the whole, so one pass from the newest to the oldest finds them all.
         for index in (0..self.terms.len()).rev() {
             if has_term[index] {

@@ -1,6 +1,7 @@
 //! The compiler, through its public interface.
 
 mod agreement;
+mod algebra;
 mod checks;
 mod earlier;
 mod errors;
@@ -8,6 +9,7 @@ mod files;
 mod frenetic;
 mod histories;
 mod language;
+mod nkpl;
 mod public_networks;
 mod relevance;
 mod shared;
