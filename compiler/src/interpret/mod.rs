@@ -107,10 +107,20 @@ impl<'a> Interpreter<'a> {
 
     /// Follows a frame from a host after a history, to which its arrivals, deliveries and writes are added.
     pub fn run_in(&self, history: &mut History, arrival: Arrival) -> Fate {
+        self.run_by(arrival, |flight, fate| Some(self.arrive(flight, history, fate, None)))
+            .unwrap_or_default()
+    }
+
+    /// Hands each arrival in turn to `arrive`, which may give up.
+    fn run_by(
+        &self,
+        arrival: Arrival,
+        mut arrive: impl FnMut(Flight, &mut Fate) -> Option<Vec<Flight>>,
+    ) -> Option<Fate> {
         let (mut fate, mut flights, mut arrivals) =
             (Fate::default(), VecDeque::from([self.launch(arrival)]), 1);
         while let Some(flight) = flights.pop_front() {
-            for next in self.arrive(flight, history, &mut fate, None) {
+            for next in arrive(flight, &mut fate)? {
                 if next.links_crossed > MAX_LINKS || arrivals == MAX_ARRIVALS {
                     fate.looped = true;
                 } else {
@@ -119,7 +129,7 @@ impl<'a> Interpreter<'a> {
                 }
             }
         }
-        fate
+        Some(fate)
     }
 
     /// Every variable after a history, as [`State::variables`](crate::state::State::variables) lists them.

@@ -71,6 +71,13 @@ pub(crate) struct Run {
     pub repeats: bool,
 }
 
+impl Notes {
+    fn new(from: PredId, to: PredId) -> Self {
+        let (goals, lines, dead_end, has_recalled) = Default::default();
+        Self { from, to, enters: false, goals, lines, dead_end, has_recalled, is_cut: false }
+    }
+}
+
 impl Step<'_> {
     pub(super) fn note(&mut self, line: Line) {
         self.notes.iter_mut().for_each(|notes| notes.lines.extend(line));
@@ -109,6 +116,19 @@ impl Step<'_> {
 }
 
 impl Interpreter<'_> {
+    /// Like [`Self::run_in`], but it gives up once `may_go_on` says so, or a `*` makes too many copies.
+    pub(crate) fn run_while(
+        &self,
+        history: &mut History,
+        arrival: Arrival,
+        mut may_go_on: impl FnMut() -> bool,
+    ) -> Option<Fate> {
+        self.run_by(arrival, |flight, fate| {
+            let mut notes = Notes::new(PredId::TRUE, PredId::FALSE);
+            let onward = self.arrive(flight, history, fate, Some(&mut notes));
+            (!notes.is_cut && may_go_on()).then_some(onward)
+        })
+    }
     /// Like [`Self::run_in`], but no number of links or arrivals cuts it short.
     pub(crate) fn watch(&self, history: &mut History, arrival: Arrival, watch: Watch<'_>) -> Run {
         let mut run = Run { stops: Vec::new(), is_cut: false, repeats: false };
@@ -130,18 +150,8 @@ impl Interpreter<'_> {
                     continue;
                 }
                 let (headers, locals) = (event(at, frame), flight.locals.clone());
-                let (goals, lines, dead_end, has_recalled) = Default::default();
                 let from = if depth == 0 { watch.from } else { PredId::TRUE };
-                let mut notes = Notes {
-                    from,
-                    to: watch.to,
-                    enters: false,
-                    goals,
-                    lines,
-                    dead_end,
-                    has_recalled,
-                    is_cut: false,
-                };
+                let mut notes = Notes::new(from, watch.to);
                 let onward = self.arrive(flight, history, &mut Fate::default(), Some(&mut notes));
                 run.is_cut |= notes.is_cut;
                 let index = run.stops.len();

@@ -18,6 +18,7 @@ use crate::{Fate, History, Packet, SwitchId};
 
 /// A packet is sent this often, in case it moves a variable past a bound.
 const MOST_REPEATS: usize = 256;
+const MOST_ARRIVALS_TRIED: usize = 1024;
 const MOST_PLACES_SHOWN: usize = 8;
 
 pub(crate) fn same_as(new: Context<'_>, old: Context<'_>) -> Decision {
@@ -108,14 +109,10 @@ impl Judge<'_> {
     fn run(&self, trial: &Trial, repeats: usize, is_sure: bool) -> Result<Option<Evidence>> {
         let (mut histories, mut sent) = ([History::default(), History::default()], Vec::new());
         for packet in trial.earlier.iter().chain(std::iter::repeat_n(&trial.last, repeats)) {
-            self.sides[0].cx.budget.poll(0, || "trying packets".into())?;
             let before = histories[0].clone();
-            let fates = [0, 1].map(|index| {
-                let Side { cx, links, .. } = &self.sides[index];
-                is_entry(cx.core, links, packet.arrival.at)
-                    .then(|| self.interpreters[index].run_in(&mut histories[index], packet.arrival.clone()))
-                    .unwrap_or_default()
-            });
+            let [new, old] = [0, 1].map(|index| self.fate(index, &mut histories[index], packet, is_sure));
+            let (Some(new), Some(old)) = (new?, old?) else { break };
+            let fates = [new, old];
             let [new, old] = [0, 1].map(|index| self.exits(index, &fates[index]));
             let are_cut = fates.iter().all(|fate| fate.looped);
             if fates[0].looped != fates[1].looped || new != old && (is_sure || !are_cut) {
@@ -127,6 +124,25 @@ impl Judge<'_> {
             sent.push(packet);
         }
         Ok(None)
+    }
+
+    /// `None` if the run is too long to be worth a try.
+    fn fate(
+        &self,
+        index: usize,
+        history: &mut History,
+        packet: &Sending,
+        is_sure: bool,
+    ) -> Result<Option<Fate>> {
+        let (Side { cx, links, .. }, mut arrivals, mut status) = (&self.sides[index], 0, Ok(()));
+        if !is_entry(cx.core, links, packet.arrival.at) {
+            return Ok(Some(Fate::default()));
+        }
+        let fate = self.interpreters[index].run_while(history, packet.arrival.clone(), || {
+            (arrivals, status) = (arrivals + 1, cx.budget.poll(0, || "running a packet".into()));
+            status.is_ok() && (is_sure || arrivals < MOST_ARRIVALS_TRIED)
+        });
+        status.map(|()| fate)
     }
 
     fn exits<'f>(&'f self, index: usize, fate: &'f Fate) -> BTreeSet<Exit<'f>> {

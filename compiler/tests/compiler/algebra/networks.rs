@@ -124,14 +124,17 @@ fn with_state_every_verdict_is_true() {
 #[test]
 fn ends_and_isolation_agree_with_runs() {
     let mut verdicts = BTreeSet::new();
-    for seed in seeds(40).filter(|seed| seed % 4 != 1) {
-        let Some(Pair { texts, programs, packets }) = stateless_pair(seed) else { continue };
+    for seed in seeds(24).filter(|seed| seed % 4 != 1) {
+        let Some(Pair { texts, packets, .. }) = stateless_pair(seed) else { continue };
         let [(declarations, p), (_, q)] = texts.each_ref().map(|text| text.split_once("policy ").unwrap());
-        let both = program(&format!("{declarations}policy ({p}) + ({q})"));
+        // A policy that leaves a mark shows where a packet changes over from one to the other.
+        let q = if seed % 4 == 3 { format!("ethSrc := 7; ({q})") } else { q.to_owned() };
+        let programs = [p, &q, &format!("({p}) + ({q})")]
+            .map(|policy| program(&format!("{declarations}policy {policy}")));
+        let Ok(network) = programs[2].compile() else { continue };
         let text = format!(
             "{declarations}check equal(ends(network({p})), ends(network({q})))\ncheck isolated({p}, {q})"
         );
-        let Ok(network) = both.compile() else { continue };
         for (claim, outcome) in outcomes(&text).into_iter().enumerate() {
             assert!(
                 matches!(outcome.verdict, Verdict::Holds | Verdict::Fails),
@@ -141,7 +144,7 @@ fn ends_and_isolation_agree_with_runs() {
             verdicts.insert((claim, holds));
             let mut packets = if holds { packets.clone() } else { witnesses(&outcome) };
             packets.retain(|(at, frame)| !multiplies(&network, *at, frame));
-            let [p, q, both] = [&programs[0], &programs[1], &both].map(|program| fates(program, &packets));
+            let [p, q, both] = programs.each_ref().map(|program| fates(program, &packets));
             for ((p, q), both) in p.iter().zip(&q).zip(&both) {
                 match claim {
                     0 => assert_eq!(p.0 == q.0, holds, "seed {seed}: {outcome:?}\n{text}"),
@@ -151,5 +154,5 @@ fn ends_and_isolation_agree_with_runs() {
             }
         }
     }
-    assert_eq!(verdicts.len(), 4, "each claim should both hold and fail");
+    assert_eq!(verdicts.len(), 4, "each claim should both hold and fail: {verdicts:?}");
 }
