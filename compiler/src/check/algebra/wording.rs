@@ -37,13 +37,12 @@ impl<'a> Wording<'a> {
             self.fields.iter().filter(|&&field| headers.get(field).is_none()).map(|field| field.name()),
         );
         let kind = [Field::EthTyp, Field::IpProto].into_iter().filter(|_| !lacking.is_empty());
-        let shown = BTreeSet::from_iter(
-            [Field::Switch, Field::Port].into_iter().chain(kind).chain(self.fields.iter().copied()),
-        );
+        let shown = BTreeSet::from_iter(kind.chain(self.fields.iter().copied()));
         let tests = shown
             .into_iter()
             .filter_map(|field| Some(format!("{field} = {}", field.show(headers.get(field)?))));
-        let mut text = Vec::from_iter(tests).join(", ");
+        let mut text =
+            Vec::from_iter([format!("at({})", self.place(headers))].into_iter().chain(tests)).join(", ");
         if !lacking.is_empty() {
             text += &format!(" (it lacks {})", lacking.join(", "));
         }

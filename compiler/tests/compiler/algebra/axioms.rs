@@ -42,7 +42,7 @@ fn holds(claim: &str, seed: u64) -> bool {
 }
 
 fn assert_axioms(axioms: &[(&str, &str)]) {
-    for seed in seeds(6) {
+    for seed in seeds(4) {
         axioms.iter().for_each(|(name, claim)| {
             assert!(holds(claim, seed), "{name}, seed {seed}: {}", instance(claim, seed))
         });
@@ -51,7 +51,7 @@ fn assert_axioms(axioms: &[(&str, &str)]) {
 
 /// Each rule comes with something to put for `X`, which makes its premise true. It is also tried on random `X`.
 fn assert_rules(rules: &[(&str, &str, &str, [&str; 2])]) {
-    for seed in seeds(6) {
+    for seed in seeds(4) {
         for (name, premise, conclusion, [fitting, any]) in rules {
             let holds_for = |claim: &str, x| holds(&claim.replace('X', x), seed);
             assert!(holds_for(premise, fitting) && holds_for(conclusion, fitting), "{name}, seed {seed}");

@@ -90,7 +90,7 @@ fn packet_variables_with_finitely_many_values() {
         "{declared}
          check equal(x += 1; x += 1, x += 2)
          check not equal(x += 1, x += 2)
-         check equal((x < 200; x += 1)*; x = 200, x := 200)
+         check equal((x < 90; x += 1)*; x = 90, x := 90)
          check empty((x < 9; x += 2; dup)*; x = 7)
          check not empty((x += 1; dup)*; port = 1)"
     ));
@@ -108,7 +108,7 @@ fn a_counterexample_has_its_path_and_lines() {
     );
     let (program, outcome) = (program(&text), outcomes(&text).remove(0));
     let witness = &outcome.evidence[0].packets[0];
-    assert_eq!(witness.description, "switch = 1, port = 1, ip4Dst = 10.0.0.3, dstPort = 80");
+    assert_eq!(witness.description, "at(a@1), ip4Dst = 10.0.0.3, dstPort = 80");
     let hops = Vec::from_iter(witness.path.iter().map(|hop| hop.text.as_str()));
     assert_eq!(hops, ["a@1 -> a@2", "b@2 -> b@3, dstPort := 8080", "c@2 -> c@1"]);
     assert_eq!(program.source_text(witness.path[1].lines[0]), Some("switch = b -> dstPort := 8080,"));

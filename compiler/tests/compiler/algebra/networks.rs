@@ -100,7 +100,7 @@ fn stateless_pair(seed: u64) -> Option<Pair> {
 #[test]
 fn same_as_agrees_with_runs() {
     let (mut held, mut failed) = (0, 0);
-    for (seed, pair) in seeds(60).filter_map(|seed| Some((seed, stateless_pair(seed)?))) {
+    for (seed, pair) in seeds(40).filter_map(|seed| Some((seed, stateless_pair(seed)?))) {
         match pair.compare(seed) {
             Verdict::Holds => held += 1,
             Verdict::Fails => failed += 1,

@@ -77,7 +77,7 @@ fn guess_ahead(
     known: &mut BTreeSet<u64>,
     most: usize,
 ) {
-    let (enough, mut done) = ((known.len() + most).min(2 * MOST_VALUES), 0);
+    let (enough, mut done) = ((known.len() + most).min(MOST_VALUES + 1), 0);
     while let Some(&value) = fresh.get(done).filter(|_| known.len() < enough) {
         let next =
             side.counters[&counter].iter().map(|&amount| work_out(side.cx.core, amount, &[(counter, value)]));
