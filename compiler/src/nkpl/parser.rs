@@ -54,6 +54,7 @@ pub(super) fn parse(
     };
     shared.is_first_visit(path);
     shared.include(file, path)?;
+    shared.syntax.order_fields();
     Ok(shared.syntax)
 }
 

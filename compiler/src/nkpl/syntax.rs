@@ -67,7 +67,7 @@ pub(super) struct Round(pub usize);
 pub(super) struct Syntax {
     nodes: Interner<Node>,
     are_tests: Vec<bool>,
-    /// The fields, in the order in which they first appear, which is also their order in diagrams.
+    /// The fields, in their order in diagrams.
     pub fields: Interner<Arc<str>>,
     pub statements: Vec<Statement>,
     /// The name of each round's variable, its value, and the round of the enclosing loop.
@@ -101,6 +101,39 @@ impl Syntax {
     pub fn field(&mut self, name: &str) -> Var {
         let known = self.fields.get_index_of(name);
         Var(known.unwrap_or_else(|| self.fields.insert_full(name.into()).0) as u32)
+    }
+
+    /// Moves to the front the fields that choose between tables, as `f` does in `@f=1⋅(… ∪ …) ∪ @f=2⋅(… ∪ …)`, so
+    /// that each table stays one part of a diagram. The others keep the order in which they first appear.
+    pub fn order_fields(&mut self) {
+        let mut rows_chosen = vec![0; self.fields.len()];
+        let unions = self
+            .nodes
+            .iter()
+            .filter_map(|node| if let Node::Union(parts) = node { Some(parts) } else { None });
+        for &branch in unions.flatten() {
+            if let Node::Seq(steps) = &self[branch]
+                && let (Node::Between(field, ..), Node::Union(rows)) = (&self[steps[0]], &self[steps[1]])
+            {
+                rows_chosen[field.0 as usize] += rows.len();
+            }
+        }
+        let mut order = Vec::from_iter(0..self.fields.len());
+        order.sort_by_key(|&field| std::cmp::Reverse(rows_chosen[field]));
+        let mut renamed = vec![Var(0); order.len()];
+        (0..).zip(&order).for_each(|(place, &field)| renamed[field] = Var(place));
+        self.fields = order.iter().map(|&field| self.fields[field].clone()).collect();
+        let rename = |mut node| {
+            if let Node::Between(field, ..)
+            | Node::Assign(field, _)
+            | Node::Exists(field, _)
+            | Node::Forall(field, _) = &mut node
+            {
+                *field = renamed[field.0 as usize];
+            }
+            node
+        };
+        self.nodes = std::mem::take(&mut self.nodes).into_iter().map(rename).collect();
     }
 
     pub fn field_name(&self, var: Var) -> &str {

@@ -129,6 +129,13 @@ fn what_is_printed_reads_back_as_the_same_term() {
 }
 
 #[test]
+fn a_field_that_chooses_between_tables_comes_first() {
+    let text = "t = @pt=0 ∪ @sw=1⋅(@dst=1⋅@pt←1 ∪ @dst=2⋅@pt←2)  print @dst=1⋅@pt=2⋅@sw=3";
+    let events = Vec::from_iter(script(text).run(&Budget::default()));
+    assert_eq!(events, [Event::Printed("@sw=3⋅(@pt=2⋅@dst=1)".into())]);
+}
+
+#[test]
 fn errors_show_their_line() {
     for (text, kind, words) in [
         ("check ⊤ ≡", ErrorKind::Syntax, "expected an expression"),
