@@ -5,16 +5,17 @@ mod captures;
 #[cfg(target_os = "linux")]
 mod gate;
 mod nkpl;
-mod report;
+pub mod report;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use tagline_compiler::Program;
 use tagline_compiler::check::{Outcome, Verdict};
+use tagline_compiler::tables::Network;
 
-use self::budget::{BudgetArgs, Spinner};
+pub use self::budget::{BudgetArgs, Spinner};
 use self::captures::Captures;
 #[cfg(target_os = "linux")]
 pub use self::gate::Gate;
@@ -30,6 +31,9 @@ pub struct Args {
     /// Also check that every packet has the same fate under this other policy
     #[arg(long, value_name = "OLD")]
     same_as: Option<PathBuf>,
+    /// Also check that these tables, from `compile --format json`, mean what the policy means
+    #[arg(long, value_name = "TABLES.json")]
+    against: Option<PathBuf>,
     /// Write each counterexample and witness to DIR as captures, and print the command that replays them
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -50,7 +54,19 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let program = Program::load(&args.policy.path, &options)?;
     let old = args.same_as.as_ref().map(|path| Program::load(path, &options)).transpose()?;
     let comparison = old.iter().map(|old| program.same_as(old, &budget));
-    conclude(&args, Some(&program), program.check(&budget).chain(comparison), &spinner)
+    let tables = args.against.as_deref().map(read_tables).transpose()?;
+    let certificate = tables.iter().map(|network| {
+        // Without a topology, the policy runs on whichever switches it was compiled for.
+        let switches = Vec::from_iter(network.switches.iter().map(|switch| switch.id));
+        program.on(&switches, &[]).certify(network, &budget)
+    });
+    conclude(&args, Some(&program), program.check(&budget).chain(comparison).chain(certificate), &spinner)
+}
+
+fn read_tables(path: &Path) -> Result<Network, Failure> {
+    let refuse = |error: &dyn std::fmt::Display| Failure::BadInput(format!("{}: {error}", path.display()));
+    let text = std::fs::read_to_string(path).map_err(|error| refuse(&error))?;
+    Network::from_json(&text).map_err(|error| refuse(&error))
 }
 
 /// Reports each outcome as it comes. Its source lines are those of `program`.

@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use tagline_compiler::Program;
+use tagline_compiler::check::Verdict;
 use tagline_compiler::tables::{Network, Switch};
 use tagline_ctrl::lower::{self, Lowered, Moment};
 use tagline_ctrl::profile::Profile;
 
+use crate::check::{self, BudgetArgs, Spinner};
 use crate::failure::Failure;
 use crate::output;
 use crate::place::SwitchName;
@@ -29,8 +31,13 @@ pub struct Args {
     /// of10 or a file [default with `--format ovs`: ovs]
     #[arg(long, value_name = "NAME|FILE")]
     profile: Option<PathBuf>,
+    /// Prove that the tables mean what the policy means, and print nothing unless they do
+    #[arg(long)]
+    certify: bool,
     #[command(flatten)]
     policy: PolicyArgs,
+    #[command(flatten)]
+    budget: BudgetArgs,
     #[command(flatten)]
     state: StateArgs,
 }
@@ -67,6 +74,9 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
     let only = args.switch.as_ref().map(|name| name.resolve(&network).map(|switch| switch.id)).transpose()?;
     let state = args.state.read(&network)?;
+    if args.certify {
+        certify(&args, &program, &network)?;
+    }
     let needs_state = profile.is_some() && !network.schema.is_empty();
     let moment = needs_state.then(|| Moment::new(network.clone().into(), &state));
     if let Some(id) = only {
@@ -89,6 +99,33 @@ pub fn run(args: Args) -> Result<(), Failure> {
             flows.write_bundle(frozen.as_deref().unwrap_or(&network), out)
         }),
     })
+}
+
+/// Proves the whole network's tables, and says how much of what is printed that covers.
+fn certify(args: &Args, program: &Program, network: &Network) -> Result<(), Failure> {
+    let reread = (args.format == Format::Json).then(|| through_json(network)).transpose();
+    let reread = reread.map_err(|error| Failure::Fault(format!("the JSON cannot be read back: {error}")))?;
+    let spinner = Spinner::new();
+    let outcome = program.certify(reread.as_ref().unwrap_or(network), &args.budget.start(&spinner));
+    spinner.clear();
+    if outcome.verdict != Verdict::Holds {
+        let report = check::report::to_text(&outcome, Some(program), &[]);
+        return Err(Failure::Fault(format!("the tables are not certified\n{}", report.trim_end())));
+    }
+    output::note("certified: the tables mean what the policy means");
+    if args.switch.is_some() {
+        output::note("note: the proof is of all the switches together, of which one is printed");
+    }
+    if args.format == Format::Ovs || args.profile.is_some() {
+        output::note("note: the proof is of the tables; it does not cover their lowering to OpenFlow flows");
+    }
+    Ok(())
+}
+
+fn through_json(network: &Network) -> Result<Network, Box<dyn std::error::Error>> {
+    let mut json = Vec::new();
+    network.write_json(&mut json)?;
+    Ok(Network::from_json(str::from_utf8(&json)?)?)
 }
 
 /// A switch's flows and, if the policy has state, the plain tables that they stand for.

@@ -19,6 +19,7 @@
 #![forbid(unsafe_code)]
 
 mod amount;
+mod certify;
 pub mod check;
 mod compile;
 mod diagram;

@@ -9,7 +9,7 @@ use crate::error::{ErrorKind, Problem};
 use crate::load::{self, Module};
 use crate::source::{SourceFile, Sources};
 use crate::tables::{Host, Network, SourceLine};
-use crate::{Error, Field, Interpreter, Location, Options, Warning, compile, lint, sample, syntax};
+use crate::{Error, Field, Interpreter, Location, Options, Warning, certify, compile, lint, sample, syntax};
 
 /// A policy and its topology, free of errors in syntax, names and values.
 #[derive(Clone, Debug)]
@@ -78,6 +78,13 @@ impl Program {
     /// Decides whether every packet has the same fate under this program as under `old`.
     pub fn same_as(&self, old: &Self, budget: &Budget<'_>) -> Outcome {
         self.context(budget).same_as(old.context(budget))
+    }
+
+    /// Decides whether these tables mean what this program means, for all packets in any order.
+    pub fn certify(&self, network: &Network, budget: &Budget<'_>) -> Outcome {
+        let decision =
+            certify::certify(certify::Task { core: &self.core, options: &self.options, network, budget });
+        Outcome::new(self.sources.file(0).name.clone(), 0, "the tables mean what the policy means", decision)
     }
 
     pub(crate) fn context<'a>(&'a self, budget: &'a Budget<'_>) -> Context<'a> {

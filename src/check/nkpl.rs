@@ -27,6 +27,9 @@ pub fn run(args: &Args, budget: &Budget<'_>, spinner: &Spinner) -> Result<ExitCo
     if args.same_as.is_some() {
         return Err(Failure::BadInput("`--same-as` compares .kat policies, and this is a .nkpl file".into()));
     }
+    if args.against.is_some() {
+        return Err(Failure::BadInput("`--against` needs a .kat policy, and this is a .nkpl file".into()));
+    }
     let script = Script::load(&args.policy.path, &args.policy.options(&[], &[]).limits)?;
     let script = if args.out.is_some() { script.with_drawings() } else { script };
     let (mut stems, mut trouble) = (HashMap::new(), Ok(()));

@@ -1,5 +1,6 @@
 //! `tagline replay`, run as its users run it.
 
+mod certify;
 mod inputs;
 mod outputs;
 mod public_captures;

@@ -11,8 +11,8 @@ use tagline_testkit::shared;
 
 use crate::sandbox::{Sandbox, find_tool};
 
-/// Generates a workload, replays it into `out`, and checks the counts.
-fn replay(name: &str, flows: u32) -> Option<Sandbox> {
+/// A sandbox with a workload, whose policy is `p.kat`.
+pub fn generate(name: &str, flows: u32) -> Option<Sandbox> {
     let generator = shared("bench/workloads")?;
     let python = find_tool(&["python3", "/usr/bin/python3"], &["-c", "import numpy"])?;
     let sandbox = Sandbox::new("");
@@ -20,6 +20,12 @@ fn replay(name: &str, flows: u32) -> Option<Sandbox> {
         0,
         &format!("{python} '{}' {name} . --flows {flows}; mv policy.kat p.kat", generator.display()),
     );
+    Some(sandbox)
+}
+
+/// Generates a workload, replays it into `out`, and checks the counts.
+fn replay(name: &str, flows: u32) -> Option<Sandbox> {
+    let sandbox = generate(name, flows)?;
     let report = sandbox.json("replay trace.pcap --threads 2 --out out");
     let expected: Value = serde_json::from_slice(&fs::read(sandbox.path("expected.json")).unwrap()).unwrap();
     assert_eq!(

@@ -15,6 +15,10 @@ pub struct History {
 }
 
 impl History {
+    /// Every arrival so far, oldest first.
+    pub(crate) fn arrivals(&self) -> impl Iterator<Item = &Headers> {
+        self.packets.iter().filter(|(past, _)| *past == Past::Arrivals).map(|(_, headers)| headers)
+    }
     pub(super) fn variable(&self, id: VariableId, variable: &Variable, switch: SwitchId) -> u64 {
         self.written.get(&(id, owner(variable, switch))).copied().unwrap_or(variable.initial)
     }
@@ -29,18 +33,18 @@ fn owner(variable: &Variable, switch: SwitchId) -> Option<SwitchId> {
 }
 
 /// A write that a step has run.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Done {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Done<Amount = u64> {
     pub site: Site,
     pub variable: VariableId,
     pub change: Change,
-    pub amount: u64,
+    pub amount: Amount,
 }
 
 /// The writes of branches that ran side by side, as one list. Each branch keeps its order for each variable.
 /// Where there is a choice, an addition goes first, and otherwise the write that the policy has first.
-pub(super) fn interleave(branches: Vec<Vec<Done>>) -> Vec<Done> {
-    let mut queues: BTreeMap<(VariableId, usize), VecDeque<Done>> = BTreeMap::new();
+pub(crate) fn interleave<A: Copy>(branches: Vec<Vec<Done<A>>>) -> Vec<Done<A>> {
+    let mut queues: BTreeMap<(VariableId, usize), VecDeque<Done<A>>> = BTreeMap::new();
     for (branch, writes) in branches.into_iter().enumerate() {
         writes
             .into_iter()

@@ -23,6 +23,7 @@ use crate::term::{PredId, Term, TermId};
 use crate::topology::Routes;
 use crate::{Location, Options, Packet, PortNo, SwitchId};
 pub use history::History;
+pub(crate) use history::{Done, interleave};
 use step::{Copies, Crossing, Identity, Rest, Step};
 pub(crate) use traces::{Links, Snapshot, Stretch, Subject, Walk, is_entry};
 use truth::{Bound, Locals, Record};

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod algebra;
+mod certify;
 mod checks;
 mod earlier;
 mod errors;
