@@ -4,10 +4,15 @@ use std::collections::BTreeSet;
 
 use super::survey::Side;
 use super::trials::Sending;
+use crate::amount::Counter;
 use crate::check::{Context, Hop, Witness};
 use crate::interpret::{Snapshot, Stretch};
 use crate::tables::{Destination, Sink};
 use crate::{Field, Headers, Location, SwitchId};
+
+pub(super) fn counter_name(cx: Context<'_>, counter: Counter) -> &str {
+    cx.core.provenance.locals.get(&counter.id).map_or("", |&name| cx.sources.text(name))
+}
 
 pub(super) struct Wording<'a> {
     cx: Context<'a>,
@@ -95,13 +100,7 @@ impl<'a> Wording<'a> {
             for (_, (counter, value)) in
                 start.counters.iter().zip(&end.counters).filter(|(before, after)| before != after)
             {
-                let name = self
-                    .cx
-                    .core
-                    .provenance
-                    .locals
-                    .get(&counter.id)
-                    .map_or("", |&name| self.cx.sources.text(name));
+                let name = counter_name(self.cx, *counter);
                 text += &format!(", {name} := {value}");
             }
             text.extend(ends_at_dup.then_some(", dup"));

@@ -9,6 +9,7 @@ use super::{Hidden, Shown, Style, Translator, Workshop, jumps};
 use crate::amount::{Amount, AmountId, Counter, Order, Part};
 use crate::check::Undecided;
 use crate::check::algebra::survey::Side;
+use crate::check::algebra::wording::counter_name;
 use crate::elaborate::Core;
 use crate::netkat::{Expr, Rel, Result, Var};
 
@@ -48,13 +49,7 @@ pub(crate) fn discover(shop: &mut Workshop<'_>, side: &Side<'_>) -> Result<Value
                 .flat_map(|(low, high)| (low..=high).take(MOST_VALUES + 1));
             let taken = BTreeSet::from_iter(held.map(|value| value ^ counter.initial));
             if taken.len() > MOST_VALUES {
-                let name = side
-                    .cx
-                    .core
-                    .provenance
-                    .locals
-                    .get(&counter.id)
-                    .map_or("", |&name| side.cx.sources.text(name));
+                let name = counter_name(side.cx, counter);
                 return Err(Undecided(format!(
                     "the packet variable `{name}` takes more than {MOST_VALUES} values"
                 )));
