@@ -12,8 +12,6 @@
 //! # Ok::<(), tagline_compiler::Error>(())
 //! ```
 
-#![allow(dead_code)]
-
 mod algebra;
 mod budget;
 pub(crate) mod frames;

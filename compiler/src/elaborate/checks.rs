@@ -25,7 +25,6 @@ pub(crate) enum CheckKind {
 
 /// A claim about terms. They may hold [`Term::Network`](crate::term::Term::Network) and `Ends`, and assign any field.
 #[derive(Clone, Copy, Debug)]
-#[allow(dead_code)]
 pub(crate) enum Relation {
     Equal(TermId, TermId),
     Subset(TermId, TermId),

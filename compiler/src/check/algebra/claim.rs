@@ -4,6 +4,7 @@ use super::layout::{Layout, MARK};
 use super::shapes::Shaper;
 use super::survey::Side;
 use super::translate::{ARRIVED, PAST, Shown, Style, Translator, Values, Workshop, discover, jumps};
+use crate::check::{Evidence, Finding};
 use crate::interpret::{Snapshot, Subject};
 use crate::netkat::{Engine, Expr, Op, Rel, Result, Trace};
 use crate::term::{Interner, TermId};
@@ -36,6 +37,12 @@ impl<'s, 'a> Claim<'s, 'a> {
             has_past: sides.iter().any(Side::reads_past),
         };
         Self { sides, op, shop, values: None }
+    }
+
+    /// The finding when there is no difference. It says so if frames with a third VLAN tag might show one.
+    pub fn proved(&self) -> Finding {
+        let summary = "for frames with up to two VLAN tags; those with more were not tried".to_owned();
+        Finding::new(true, self.layout.pops_tags().then_some(Evidence { summary, packets: Vec::new() }))
     }
 
     pub fn has_questions(&self) -> bool {

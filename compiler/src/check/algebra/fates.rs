@@ -34,7 +34,7 @@ pub(crate) fn same_as(new: Context<'_>, old: Context<'_>) -> Decision {
     let evidence = if style.has_events {
         let found = claim.difference(style, Rel::ID)?;
         if found.is_none() && obstacle.is_none() {
-            return Ok(Finding::new(true, []));
+            return Ok(claim.proved());
         }
         judge.try_out(&claim.suspects(Shown::Links, found)?)?.ok_or_else(|| uncertain(obstacle))?
     } else {
@@ -49,7 +49,7 @@ pub(crate) fn same_as(new: Context<'_>, old: Context<'_>) -> Decision {
                 let Some(suspect) =
                     found.map_or_else(|| endless(&mut claim, style), |found| Ok(Some(found)))?
                 else {
-                    return Ok(Finding::new(true, []));
+                    return Ok(claim.proved());
                 };
                 judge.confirm(&suspect, true)?.ok_or_else(unconfirmed)?
             }

@@ -153,6 +153,10 @@ impl Layout {
         engine.choose(present, assigned, Rel::ID)
     }
 
+    pub fn pops_tags(&self) -> bool {
+        !self.inner_tags.is_empty()
+    }
+
     /// What leaving a switch does: a frame without a VLAN id has no priority, and shows the tag beneath.
     pub fn wire(&self, engine: &mut Engine<'_>) -> Result<Rel> {
         let mut cases = Vec::new();

@@ -55,7 +55,7 @@ pub(super) fn decide(cx: Context<'_>, relation: Relation) -> Decision {
     let style = Style { shown: Shown::All, has_events: claim.has_questions() || obstacle.is_some() };
     let found = claim.difference(style, Rel::ID)?;
     let evidence = match found {
-        None if obstacle.is_none() => return Ok(Finding::new(true, [])),
+        None if obstacle.is_none() => return Ok(claim.proved()),
         Some(suspect) if !style.has_events => judge.confirm(&suspect)?.ok_or_else(unconfirmed)?,
         _ => judge.try_out(&claim.suspects(Shown::All, found)?)?.ok_or_else(|| uncertain(obstacle))?,
     };
