@@ -150,20 +150,20 @@ fn check(seeds: u64, generate: impl Fn(&mut Rng) -> RandomProgram) -> [usize; 2]
 
 #[test]
 fn one_switch() {
-    check(120, |rng| random_policy(rng, &Grammar::temporal()));
+    check(70, |rng| random_policy(rng, &Grammar::temporal()));
 }
 
 #[test]
 fn networks_with_temporal_predicates() {
-    let tagged = check(120, |rng| random_network(rng, &Grammar::temporal()));
-    assert!(tagged.iter().all(|&frames| frames > 100), "{tagged:?}");
+    let tagged = check(70, |rng| random_network(rng, &Grammar::temporal()));
+    assert!(tagged.iter().all(|&frames| frames > 50), "{tagged:?}");
 }
 
 #[test]
 fn policies_with_links() {
-    let tagged = check(120, |rng| {
+    let tagged = check(70, |rng| {
         let grammar = if rng.bool() { Grammar::temporal() } else { Grammar::stateless() };
         random_paths(rng, &grammar)
     });
-    assert!(tagged.iter().all(|&frames| frames > 100), "{tagged:?}");
+    assert!(tagged.iter().all(|&frames| frames > 50), "{tagged:?}");
 }

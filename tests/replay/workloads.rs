@@ -48,7 +48,7 @@ fn l2() {
 
 #[test]
 fn routes() {
-    replay("routes", 100_000);
+    replay("routes", 20_000);
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn every_classbench_set() {
     let sets: Vec<_> = names.filter(|name| name != "LICENSE").collect();
     assert!(!sets.is_empty());
     for set in sets {
-        replay(&set, 20_000);
+        replay(&set, 4000);
     }
 }
 

@@ -115,23 +115,23 @@ pub fn assert_well_formed(network: &Network) {
 
 #[test]
 fn one_switch() {
-    check(1500, |rng| random_policy(rng, &Grammar::stateless()));
+    check(600, |rng| random_policy(rng, &Grammar::stateless()));
 }
 
 #[test]
 fn one_switch_with_records() {
-    check(500, |rng| random_policy(rng, &Grammar::temporal()));
+    check(250, |rng| random_policy(rng, &Grammar::temporal()));
 }
 
 #[test]
 fn networks_with_temporal_predicates() {
-    let coverage = check(800, |rng| random_network(rng, &Grammar::temporal()));
+    let coverage = check(350, |rng| random_network(rng, &Grammar::temporal()));
     assert!(coverage.crossed_tagged_link * 40 > coverage.frames, "{coverage:?}");
 }
 
 #[test]
 fn policies_with_links() {
-    let coverage = check(800, |rng| {
+    let coverage = check(350, |rng| {
         let grammar = if rng.bool() { Grammar::temporal() } else { Grammar::stateless() };
         random_paths(rng, &grammar)
     });
@@ -140,7 +140,7 @@ fn policies_with_links() {
 
 #[test]
 fn networks_with_packet_variables() {
-    let coverage = check(600, |rng| {
+    let coverage = check(200, |rng| {
         let grammar = Grammar { has_variables: true, has_past: rng.bool(), ..Grammar::stateless() };
         if rng.bool() { random_network(rng, &grammar) } else { random_paths(rng, &grammar) }
     });

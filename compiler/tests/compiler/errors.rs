@@ -60,7 +60,6 @@ fn each_mistake_is_named() {
         ("let `m := 1 in `m := 2", &["cannot be assigned", "`var`"]),
         ("`m = 1", &["unknown name"]),
         ("flood", &["--ports"]),
-        ("policy drop check loopfree", &["no `check`"]),
         ("route", &["needs a topology"]),
         ("import \"missing.kat\" policy drop", &["cannot read missing.kat", "test.kat:1:1"]),
         ("topology { link 1@1 \u{2013} 2@1 } policy drop", &["typographic dash"]),

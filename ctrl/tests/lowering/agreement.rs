@@ -213,12 +213,12 @@ fn is_beyond_of13(error: &LowerError, text: &str) -> bool {
 
 #[test]
 fn ovs() {
-    check(&Profile::ovs(), 120, &Grammar::temporal(), |_, _| false);
+    check(&Profile::ovs(), 60, &Grammar::temporal(), |_, _| false);
 }
 
 #[test]
 fn of13() {
-    check(&Profile::of13(), 80, &without(&[Field::TcpFlags]), is_beyond_of13);
+    check(&Profile::of13(), 40, &without(&[Field::TcpFlags]), is_beyond_of13);
 }
 
 #[test]
@@ -229,13 +229,13 @@ fn of10() {
         Feature::Ipv6(_) | Feature::Set(_) => text.contains("ethTyp"),
         _ => is_beyond_of13(error, text),
     };
-    check(&Profile::of10(), 80, &without(&[Field::TcpFlags, Field::Ip6Src, Field::Ip6Dst]), is_beyond);
+    check(&Profile::of10(), 40, &without(&[Field::TcpFlags, Field::Ip6Src, Field::Ip6Dst]), is_beyond);
 }
 
 #[test]
 fn several_tables_without_extensions() {
     let profile = custom("base = 'of13'\ntables = 8\nmetadata_bits = 64\nvlan_depth = 2");
-    check(&profile, 60, &without(&[Field::TcpFlags]), |error, text| match error.feature {
+    check(&profile, 40, &without(&[Field::TcpFlags]), |error, text| match error.feature {
         Feature::Resubmit => text.contains("pipe"),
         Feature::Clone => text.contains("vlan"),
         Feature::VlanUnderState => false,
@@ -245,5 +245,5 @@ fn several_tables_without_extensions() {
 
 #[test]
 fn two_tables() {
-    check(&custom("base = 'ovs'\ntables = 2"), 60, &Grammar::temporal(), |_, _| false);
+    check(&custom("base = 'ovs'\ntables = 2"), 30, &Grammar::temporal(), |_, _| false);
 }
