@@ -10,6 +10,8 @@ use crate::check::{Budget, Undecided};
 
 /// The solver gives up after learning this many clauses, so that a check ends without `--timeout` too.
 const MOST_CONFLICTS: u64 = 400_000;
+/// The same for the steps that it takes on questions that arise while the circuit is built.
+const MOST_PROBED: u64 = 30_000_000;
 const BYTES_PER_LITERAL: usize = 64;
 
 /// A wire: a variable, in all but the lowest bit, and whether it is negated.
@@ -79,6 +81,7 @@ pub(super) struct Circuit<'a> {
     conjunctions: FxHashMap<Box<[Bit]>, Bit>,
     choices: FxHashMap<[Bit; 3], Bit>,
     literals: usize,
+    probed: u64,
 }
 
 impl<'a> Circuit<'a> {
@@ -86,7 +89,8 @@ impl<'a> Circuit<'a> {
         let solver =
             Solver::new(SolverOpts::default(), Patience { conflicts: 0, deadline: budget.deadline() });
         let (conjunctions, choices) = Default::default();
-        let mut circuit = Self { budget, solver, variables: Vec::new(), conjunctions, choices, literals: 0 };
+        let mut circuit =
+            Self { budget, solver, variables: Vec::new(), conjunctions, choices, literals: 0, probed: 0 };
         circuit.input();
         circuit.require([Bit::TRUE]);
         circuit
@@ -199,8 +203,16 @@ impl<'a> Circuit<'a> {
         match self.solver.solve_limited(&assumed) {
             answer if answer == lbool::TRUE => Ok(true),
             answer if answer == lbool::FALSE => Ok(false),
-            _ => self.poll().and(Err(Undecided::new("the search of the histories is too hard"))),
+            _ => self.poll().and(Err(too_hard())),
         }
+    }
+
+    /// The same, for one of the many small questions that keep the circuit from growing needlessly.
+    pub fn probe(&mut self, bits: &[Bit]) -> Result<bool, Undecided> {
+        let before = self.solver.num_propagations();
+        let answer = self.can_hold(bits)?;
+        self.probed += self.solver.num_propagations() - before;
+        if self.probed > MOST_PROBED { Err(too_hard()) } else { Ok(answer) }
     }
 
     pub fn holds(&self, bit: Bit) -> bool {
@@ -210,4 +222,8 @@ impl<'a> Circuit<'a> {
     pub fn value(&self, word: &Word) -> u128 {
         word.0.iter().rfold(0, |value, &bit| value << 1 | u128::from(self.holds(bit)))
     }
+}
+
+fn too_hard() -> Undecided {
+    Undecided::new("the search of the histories is too hard")
 }

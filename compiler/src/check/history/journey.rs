@@ -14,6 +14,8 @@ use crate::{Field, Location, Pattern, SwitchId};
 
 /// A journey is cut short after this many arrivals that can happen.
 const MOST_ARRIVALS: usize = 400;
+/// So is a copy that has come to one port this often.
+const MOST_VISITS: usize = 2;
 
 /// All that may happen to one frame.
 pub(super) struct Journey {
@@ -31,6 +33,8 @@ struct Flight {
     copy: Copy,
     exists: Bit,
     rests: BTreeMap<Rest, Bit>,
+    /// The ends of the links that it has crossed, this one included.
+    way: Vec<Location>,
     /// The arrival that sent it.
     sender: Option<usize>,
 }
@@ -53,7 +57,8 @@ impl Encoder<'_> {
         let [mut hits, mut cuts] = [const { Vec::new() }; 2];
         let mut arrivals: Vec<Arrived> = Vec::new();
         while let Some(flight) = flights.pop_front() {
-            if flight.sender.is_some() && arrivals.len() >= MOST_ARRIVALS {
+            let visits = flight.way.iter().filter(|&end| Some(end) == flight.way.last()).count();
+            if visits > MOST_VISITS || (visits > 0 && arrivals.len() >= MOST_ARRIVALS) {
                 cuts.push(flight.exists);
                 continue;
             }
@@ -64,7 +69,7 @@ impl Encoder<'_> {
                 let satisfies = self.truth(fate.from, &copy)?;
                 self.circuit.require([!exists, satisfies]);
             }
-            if !self.circuit.can_hold(&[exists])? {
+            if !self.circuit.probe(&[exists])? {
                 continue;
             }
             let (delivered, onward) = self.arrive(&flight, copy, exists)?;
@@ -108,7 +113,7 @@ impl Encoder<'_> {
             let exists = self.circuit.all(tests);
             let copy = Copy::new(input.with(Field::Switch, Slot::known(Some(switch.0.into()))));
             let rests = BTreeMap::from([(vec![(self.cx.core.policy, 0)], Bit::TRUE)]);
-            flights.push_back(Flight { switch, copy, exists, rests, sender: None });
+            flights.push_back(Flight { switch, copy, exists, rests, way: Vec::new(), sender: None });
         }
         self.circuit.require(flights.iter().map(|flight| flight.exists).chain([!happens]));
         flights
@@ -178,7 +183,8 @@ impl Encoder<'_> {
                     *known = self.circuit.any([*known, *does_it]);
                 }
                 let copy = Copy { fields: copy.fields.at(end), ..copy.clone() };
-                flights.push(Flight { switch: end.switch, copy, exists, rests, sender: Some(sender) });
+                let way = [&flight.way[..], &[end]].concat();
+                flights.push(Flight { switch: end.switch, copy, exists, rests, way, sender: Some(sender) });
             }
         }
         Ok(flights)

@@ -68,11 +68,11 @@ pub(super) fn search(cx: Context<'_>, fate: Fate<'_>) -> Result<Option<Vec<Arriv
             return Ok(Some(frames));
         }
         if earlier.len() == SHORT {
-            let bound = Encoder::new(cx, fate).bound(fate)?;
-            if Encoder::new(cx, fate).proves(bound, fate)? {
-                return Ok(None);
-            }
-            longest = bound + BEYOND_THE_BOUND;
+            longest = match Encoder::new(cx, fate).bound(fate)? {
+                Some(bound) if Encoder::new(cx, fate).proves(bound, fate)? => return Ok(None),
+                Some(bound) => bound + BEYOND_THE_BOUND,
+                None => SHORT + 1,
+            };
         }
         earlier.push(exact.journey(Bit::TRUE, Fate::ANY)?);
     }
@@ -217,10 +217,11 @@ impl<'a> Encoder<'a> {
         wishes
     }
 
-    /// The most earlier packets that can decide one frame's fate.
-    fn bound(mut self, fate: Fate<'_>) -> Result<usize, Undecided> {
+    /// The most earlier packets that can decide one frame's fate; `None` if it cannot be followed to its end.
+    fn bound(mut self, fate: Fate<'_>) -> Result<Option<usize>, Undecided> {
         self.memory = Memory::Arbitrary;
-        Ok(self.journey(Bit::TRUE, fate)?.searches)
+        let journey = self.journey(Bit::TRUE, fate)?;
+        Ok((!self.circuit.can_hold(&[journey.is_cut])?).then_some(journey.searches))
     }
 
     /// Whether the fate cannot be met after any `bound` frames, however their searches were answered.

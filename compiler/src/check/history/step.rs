@@ -221,7 +221,7 @@ impl Encoder<'_> {
                     })
                     .collect();
                 let is_known = self.circuit.any(known);
-                if self.circuit.can_hold(&[exists, !is_known])? {
+                if self.circuit.probe(&[exists, !is_known])? {
                     copies.insert(copy, exists);
                 }
             }
