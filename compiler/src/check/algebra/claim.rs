@@ -42,7 +42,7 @@ impl<'s, 'a> Claim<'s, 'a> {
     /// The finding when there is no difference. It says so if frames with a third VLAN tag might show one.
     pub fn proved(&self) -> Finding {
         let summary = "for frames with up to two VLAN tags; those with more were not tried".to_owned();
-        Finding::new(true, self.layout.pops_tags().then_some(Evidence { summary, packets: Vec::new() }))
+        Finding::new(true, self.shop.layout.pops_tags().then_some(Evidence { summary, packets: Vec::new() }))
     }
 
     pub fn has_questions(&self) -> bool {
