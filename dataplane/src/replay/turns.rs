@@ -19,7 +19,7 @@ pub struct Turns {
 }
 
 impl Turns {
-    fn has_come(&self, chunk: u64) -> bool {
+    pub fn has_come(&self, chunk: u64) -> bool {
         self.turn.load(Ordering::SeqCst) >= chunk
     }
 

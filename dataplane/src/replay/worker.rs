@@ -1,5 +1,6 @@
 //! The worker threads of a replay.
 
+use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -115,25 +116,49 @@ impl<'a> Crew<'a> {
     }
 
     fn work(&self) -> Result<(Counters, Latency), ReplayError> {
-        let engine = Engine::with_state(self.datapath, self.state.clone());
-        let mut worker =
-            Worker { engine, latency: Latency::new(), staged: Staged::default(), attempted: Vec::new() };
-        let mut chunk = Chunk::new();
+        // With a second desk, a worker whose chunk is not due takes another instead of waiting for a slower worker.
+        let (mut free, mut waiting) = (vec![Desk::new(self)], VecDeque::new());
+        let looks_ahead = self.datapath.is_stateful() && !self.has_stream;
         self.clock.run(|| {
-            while !self.stop.load(Ordering::Relaxed) && !self.has_one_ended.load(Ordering::Relaxed) {
+            let mut outcome = Ok(());
+            while outcome.is_ok()
+                && !self.stop.load(Ordering::Relaxed)
+                && !self.has_one_ended.load(Ordering::Relaxed)
+            {
+                let mut desk = free.pop().unwrap_or_else(|| Desk::new(self));
                 let filled = match self.has_stream {
-                    true => self.clock.pause(|| self.feed.lock().fill(&mut chunk)),
-                    false => self.lock_feed_briefly().fill(&mut chunk),
+                    true => self.clock.pause(|| self.feed.lock().fill(&mut desk.chunk)),
+                    false => self.lock_feed_briefly().fill(&mut desk.chunk),
                 };
-                if chunk.is_empty() {
-                    return Ok(filled?);
+                outcome = filled.map_err(ReplayError::from);
+                if desk.chunk.is_empty() {
+                    free.push(desk);
+                    break;
                 }
-                worker.process(self, &chunk)?;
-                filled?;
+                desk.begin(self);
+                waiting.push_back(desk);
+                loop {
+                    let may_wait = looks_ahead && waiting.len() == 1;
+                    let is_due = |desk: &mut Box<Desk>| {
+                        !(may_wait && desk.is_attempted) || self.turns.has_come(desk.chunk.number)
+                    };
+                    let Some(mut desk) = waiting.pop_front_if(is_due) else { break };
+                    outcome = desk.finish(self).and(outcome);
+                    free.push(desk);
+                }
             }
-            Ok::<_, ReplayError>(())
+            for mut desk in waiting.drain(..) {
+                outcome = desk.finish(self).and(outcome);
+                free.push(desk);
+            }
+            outcome
         })?;
-        Ok((worker.engine.counters(), worker.latency))
+        let (mut counters, mut latency) = (Counters::default(), Latency::new());
+        for Worker { engine, latency: own, .. } in free.into_iter().map(|desk| desk.worker) {
+            counters += &engine.counters();
+            latency.0 += own.0;
+        }
+        Ok((counters, latency))
     }
 
     fn lock_feed_briefly(&self) -> MutexGuard<'_, Feed<'a>> {
@@ -163,6 +188,38 @@ impl Drop for Alive<'_, '_> {
     }
 }
 
+/// A chunk, and all that it takes to run it.
+struct Desk<'a> {
+    chunk: Chunk<'a>,
+    worker: Worker,
+    /// Whether the chunk has been tried ahead of its turn, and may stand.
+    is_attempted: bool,
+}
+
+impl Desk<'_> {
+    fn new(crew: &Crew) -> Box<Self> {
+        let engine = Engine::with_state(crew.datapath, crew.state.clone());
+        let worker =
+            Worker { engine, latency: Latency::new(), staged: Staged::default(), attempted: Vec::new() };
+        Box::new(Self { chunk: Chunk::new(), worker, is_attempted: false })
+    }
+
+    fn begin(&mut self, crew: &Crew) {
+        let Self { chunk, worker, .. } = self;
+        self.is_attempted =
+            crew.datapath.is_stateful() && chunk.with_inputs(|inputs| worker.attempt(crew, chunk, inputs));
+    }
+
+    fn finish(&mut self, crew: &Crew) -> Result<(), ReplayError> {
+        let Self { chunk, worker, is_attempted } = self;
+        match crew.datapath.is_stateful() {
+            true => worker.finish_in_turn(crew, chunk, *is_attempted),
+            false => chunk.with_inputs(|inputs| worker.run(crew, chunk, inputs)),
+        }?;
+        crew.files.map_or(Ok(()), |files| crew.clock.pause(|| files.finish_chunk(chunk, &mut worker.staged)))
+    }
+}
+
 struct Worker {
     engine: Engine,
     latency: Latency,
@@ -172,14 +229,6 @@ struct Worker {
 }
 
 impl Worker {
-    fn process(&mut self, crew: &Crew, chunk: &Chunk) -> Result<(), ReplayError> {
-        chunk.with_inputs(|inputs| match crew.datapath.is_stateful() {
-            true => self.run_in_turn(crew, chunk, inputs),
-            false => self.run(crew, chunk, inputs),
-        })?;
-        crew.files.map_or(Ok(()), |files| crew.clock.pause(|| files.finish_chunk(chunk, &mut self.staged)))
-    }
-
     fn run(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> Result<(), ReplayError> {
         let mut written = Ok(());
         let mut began = Instant::now();
@@ -201,8 +250,7 @@ impl Worker {
         written
     }
 
-    fn run_in_turn(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> Result<(), ReplayError> {
-        let is_attempted = self.attempt(crew, chunk, inputs);
+    fn finish_in_turn(&mut self, crew: &Crew, chunk: &Chunk, is_attempted: bool) -> Result<(), ReplayError> {
         if !crew.turns.spin(chunk.number) {
             crew.clock.pause(|| crew.turns.sleep_until(chunk.number));
         }
@@ -212,7 +260,7 @@ impl Worker {
             return Ok(());
         }
         self.staged.clear();
-        let written = self.run(crew, chunk, inputs);
+        let written = chunk.with_inputs(|inputs| self.run(crew, chunk, inputs));
         crew.turns.pass(chunk.number);
         written
     }
