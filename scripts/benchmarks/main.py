@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 from checks import check_names
+from hops import NETWORKS
 from networks import network_names
 from openflow import RULES
 from stateful import CASES
@@ -76,6 +77,8 @@ def workloads_of(suite: str, chosen: list[str]) -> list[str]:
         return [name for name in chosen if name not in BUILT_IN]
     if suite == "networks":
         return list(network_names())
+    if suite == "hops":
+        return NETWORKS
     if suite == "checks":
         return check_names()
     if suite == "state":

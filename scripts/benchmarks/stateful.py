@@ -2,20 +2,19 @@
 
 import json
 import random
-import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from frames import udp, write_capture
 from tools import BenchError, Tagline, Workload, run
 
 ESTABLISHED = 100_000
 LEARNED = 1_000_000
 HOSTS = 4096
-FRAME_BYTES = 60
 INSIDE = 0x0A000001
 
 FIREWALL = "port = 1; port := 2 + port = 2 and seen(y: y.port = 1 and y.ip4Dst = ip4Src); port := 1"
@@ -28,20 +27,6 @@ COUNTED = {"wire": "port = 1", "l2": "ethDst = 00:00:00:00:00:01/00:00:00:00:00:
 
 Figures = dict[str, float]
 Report = dict[str, Any]
-
-
-def udp(source: int, destination: int, from_mac: int = 1, to_mac: int = 2) -> bytes:
-    header = to_mac.to_bytes(6, "big") + from_mac.to_bytes(6, "big")
-    header += struct.pack("!HBBHIBBHIIHHHH", 0x800, 0x45, 0, 46, 0, 64, 17, 0, source, destination, 5000, 53, 26, 0)
-    return header.ljust(FRAME_BYTES, b"\0")
-
-
-def write_capture(path: Path, frames: Iterable[tuple[int, bytes]]) -> None:
-    """Each frame comes with its time in microseconds."""
-    with path.open("wb") as file:
-        file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
-        for time, frame in frames:
-            file.write(struct.pack("<IIII", *divmod(time, 1_000_000), len(frame), len(frame)) + frame)
 
 
 def expect(report: Report, **wanted: object) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from checks import check_cost
+from hops import survey, write_network
 from networks import network_policy
 from openflow import install_seconds
 from stateful import CASES, Rig
@@ -50,6 +51,18 @@ def acl(bench: Bench, name: str) -> Round:
     return {"Tagline": ours, "rte_acl": theirs, "ratio": ours / theirs}
 
 
+def hops(bench: Bench, name: str) -> Round:
+    """`route` with a temporal query: millions of switch visits a second, against the Mpps of `l2`"""
+    network = Workload(bench.scratch / f"hop-{name}")
+    if not network.folder.exists():
+        network.folder.mkdir()
+        write_network(name, MANY_FLOWS, network.folder)
+    visits, tagged = survey(bench.tagline, network)
+    l2 = bench.tagline.mpps(bench.workload("l2"), bench.seconds)
+    ours = bench.tagline.mpps(network, bench.seconds) * visits
+    return {"hops a packet": visits, "tagged share": tagged, "hops": ours, "l2": l2, "ratio": ours / l2}
+
+
 def compiling(bench: Bench, name: str) -> Round:
     """From source text to classifiers"""
     seconds, megabytes = bench.tagline.compile_cost(bench.workload(name))
@@ -92,6 +105,7 @@ SUITES: dict[str, Callable[[Bench, str], Round]] = {
     "acl": acl,
     "checks": checks,
     "compile": compiling,
+    "hops": hops,
     "install": install,
     "networks": networks,
     "state": state,

@@ -13,6 +13,8 @@ ROOT = Path(__file__).resolve().parents[2]
 SHARED = Path(os.environ.get("TAGLINE_SHARED", ROOT.parent / "shared"))
 PCAP_HEADER_BYTES = 24
 
+Report = dict[str, Any]
+
 
 class BenchError(Exception):
     """A measurement that failed, or whose result cannot be trusted."""
@@ -43,14 +45,30 @@ class Workload:
         run(sys.executable, SHARED / "bench/workloads", name, folder, "--flows", flows)
         return Workload(folder)
 
-    def check(self, report: dict[str, Any]) -> None:
+    @property
+    def policy(self) -> Path:
+        return self.folder / "policy.kat"
+
+    @property
+    def captures(self) -> list[str]:
+        """The arguments for `replay`. A network has a capture for each port, named after it."""
+        at_ports = [f"{path.stem}={path}" for path in sorted(self.folder.glob("*@*.pcap"))]
+        return at_ports or [str(self.folder / "trace.pcap")]
+
+    @property
+    def expected(self) -> Report:
+        """The counts of one loop."""
+        counts: Report = json.loads((self.folder / "expected.json").read_text())
+        return counts
+
+    def check(self, report: Report) -> None:
         """Refuses a replay whose counts are not those expected of its number of loops."""
-        once, loops = json.loads((self.folder / "expected.json").read_text()), report["loops"]
-        outputs = {port: count * loops for port, count in once["outputs"].items()}
-        expected = {"outputs": outputs, "dropped": once["dropped"] * loops}
-        found = {key: report[key] for key in expected}
-        if loops == 0 or found != expected:
-            raise BenchError(f"{self.folder.name}: after {loops} loops, expected {expected} and found {found}")
+        once, loops = self.expected, report["loops"]
+        expected = {key: {name: count * loops for name, count in once.get(key, {}).items()} for key in ("outputs", "queries")}
+        queries = {name: count["packets"] for name, count in report["queries"].items()}
+        wanted, found = (expected["outputs"], expected["queries"], once["dropped"] * loops), (report["outputs"], queries, report["dropped"])
+        if loops == 0 or found != wanted:
+            raise BenchError(f"{self.folder.name}: after {loops} loops, expected the outputs, queries and drops {wanted} and found {found}")
 
 
 @dataclass(frozen=True)
@@ -66,11 +84,14 @@ class Tagline:
         messages = [json.loads(line) for line in done.stdout.splitlines()]
         return Tagline(next(Path(message["executable"]) for message in messages if message.get("executable")))
 
-    def mpps(self, workload: Workload, seconds: float, threads: int = 1) -> float:
-        files = workload.folder / "policy.kat", workload.folder / "trace.pcap"
-        report = json.loads(run(self.binary, "replay", *files, "--seconds", seconds, "--threads", threads, "--json"))
+    def replay(self, workload: Workload, *flags: object) -> Report:
+        """The report of a replay, with its counts checked."""
+        report: Report = json.loads(run(self.binary, "replay", workload.policy, *workload.captures, *flags, "--json"))
         workload.check(report)
-        return float(report["mpps"])
+        return report
+
+    def mpps(self, workload: Workload, seconds: float, threads: int = 1) -> float:
+        return float(self.replay(workload, "--seconds", seconds, "--threads", threads)["mpps"])
 
     def compile_cost(self, workload: Workload) -> tuple[float, float]:
         """The seconds and peak megabytes from source text to classifiers: a replay of no packets."""
