@@ -15,6 +15,9 @@
 //! assert!(network.follow(at, &ssh).deliveries.is_empty());
 //! # Ok::<(), tagline_compiler::Error>(())
 //! ```
+//!
+//! Start from [`Program`]. Items that this documentation does not show are there for Tagline's other crates. They
+//! are not public API, and any release may change them.
 
 #![forbid(unsafe_code)]
 
@@ -44,6 +47,7 @@ pub mod tables;
 mod term;
 mod topology;
 
+#[doc(hidden)]
 pub use amount::Operator;
 pub use error::{Error, ErrorKind, Warning};
 pub use field::Field;

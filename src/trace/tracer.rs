@@ -50,7 +50,7 @@ impl Tracer<'_> {
         let at = step.arrival.at;
         writeln!(out, "\narrives at {}{}", self.port(at), with_tag(step.arrival.tag))?;
         let tables = self.network.switch(at.switch).map_or(&[][..], |switch| &switch.tables);
-        for (index, &Hit { table, rule, answer }) in step.hits.iter().enumerate() {
+        for (index, &Hit { table, rule, answer, .. }) in step.hits.iter().enumerate() {
             let found = &tables[table.0 as usize];
             if let Some(question) = found.question {
                 writeln!(out, "  table {} asks {}", table.0, self.network.show_value(question))?;

@@ -25,6 +25,7 @@ pub struct Explanation {
 
 impl Network {
     /// Does what [`Network::follow_in`] does, and explains each of the journey's steps.
+    #[doc(hidden)]
     pub fn explain_in(&self, state: &mut State, arrival: Arrival) -> (Journey, Vec<Explanation>) {
         let mut explanations = Vec::new();
         let journey = self.follow_with(state, arrival, |state, step| {

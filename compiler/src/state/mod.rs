@@ -1,6 +1,6 @@
 //! What a network remembers between packets: its variables, and its facts about earlier packets.
 //!
-//! A step only reads the [`State`]. [`State::commit`] then makes its writes, and adds the packet to the history
+//! A step only reads the [`State`]. `State::commit` then makes its writes, and adds the packet to the history
 //! if it is *relevant*, which is to say that some future could differ for its having arrived.
 
 mod answer;
@@ -13,8 +13,11 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
+#[doc(hidden)]
 pub use answer::Answers;
+#[doc(hidden)]
 pub use explain::Explanation;
+#[doc(hidden)]
 pub use facts::{Facts, Novelty, Recalled, Row};
 pub use file::{FileError, Frozen, Snapshot};
 use relevance::{Effort, Judge, Verdict};
@@ -44,6 +47,7 @@ pub struct State {
 /// What a step taught a network about its past.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum Lesson {
     /// Nothing that could make any future differ.
     Nothing,
@@ -124,22 +128,26 @@ impl State {
     }
 
     /// Counts packets that [`Self::learn`] would have refused.
+    #[doc(hidden)]
     pub fn count_refused(&mut self, packets: u64) {
         self.refused += packets;
     }
 
     /// The facts of one relation.
+    #[doc(hidden)]
     pub fn facts(&self, relation: RelationId) -> &Facts {
         &self.facts[relation.0 as usize]
     }
 
     /// Holds a row that an earlier packet made, relevant or not, and whatever the limit.
+    #[doc(hidden)]
     pub fn remember(&mut self, relation: RelationId, row: Row) {
         self.facts[relation.0 as usize].insert(row);
         self.lessons += 1;
     }
 
     /// Drops some rows. It takes as long as learning all the others did.
+    #[doc(hidden)]
     pub fn forget(&mut self, rows: &[(RelationId, Row)]) {
         let dropped: rustc_hash::FxHashSet<_> = rows.iter().map(|(relation, row)| (*relation, row)).collect();
         for (id, facts) in (0..).map(RelationId).zip(&mut self.facts) {
@@ -150,12 +158,14 @@ impl State {
     }
 
     /// A variable, as a step at this switch reads it.
+    #[doc(hidden)]
     pub fn variable(&self, id: VariableId, switch: SwitchId) -> u64 {
         let written = self.written[id.0 as usize].get(&self.owner(id, switch));
         written.copied().unwrap_or(self.schema[id].initial)
     }
 
     /// Writes a variable, as a step at this switch would.
+    #[doc(hidden)]
     pub fn set_variable(&mut self, id: VariableId, switch: SwitchId, value: u64) {
         let owner = self.owner(id, switch);
         self.written[id.0 as usize].insert(owner, value);
@@ -180,6 +190,7 @@ impl State {
     }
 
     /// Makes the writes of a step that ran in this state, and adds its arrival and deliveries to the history.
+    #[doc(hidden)]
     pub fn commit(&mut self, network: &Network, step: &Step) -> Lesson {
         let at = step.arrival.at;
         for &(variable, value) in &step.written {
@@ -217,6 +228,7 @@ impl State {
     /// Whether [`Self::learn`] would take a packet for relevant, if what it has proved so far tells.
     ///
     /// If not relevant, or relevant but without room, the packet need not be offered to it: later lessons are the same.
+    #[doc(hidden)]
     pub fn known_relevance(&self, network: &Network, past: Past, packet: &Headers) -> Option<bool> {
         let (news, _) = self.news(past, packet);
         if news.is_empty() {
@@ -229,6 +241,7 @@ impl State {
     ///
     /// A packet's facts are taken together or not at all. One that only changes facts needs no room.
     /// `network` must be the one that this state was made for.
+    #[doc(hidden)]
     pub fn learn(&mut self, network: &Network, past: Past, packet: &Headers) -> Lesson {
         let (news, added) = self.news(past, packet);
         if news.is_empty() {
@@ -255,6 +268,7 @@ impl State {
 }
 
 /// A packet of the history: a frame's fields, with its place.
+#[doc(hidden)]
 pub fn event(at: Location, frame: &[u8]) -> Headers {
     let mut headers = Packet::parse(frame).headers();
     headers.assign(Field::Switch, at.switch.0.into());

@@ -7,9 +7,10 @@
 //! the same destination and bytes (and, on a tagged link, the same tag) count once.
 //!
 //! A table may first ask a question about the network's [state](crate::state), and an action may recall a field
-//! of an earlier packet or lead to a write. The [`Schema`] says what those mean.
+//! of an earlier packet or lead to a write. The `Schema` says what those mean. Those parts are not
+//! public API; other programs can read them from [the JSON](Network::write_json).
 //!
-//! [`Switch::step`] is the plain definition of all that.
+//! [`Network::follow`] runs the plain definition of all that.
 
 mod dot;
 mod json;
@@ -26,6 +27,7 @@ pub use json::JsonError;
 pub use run::{Arrival, Delivery, Hit, Journey, MAX_ARRIVALS, MAX_LINKS, Output, Step};
 pub(crate) use text::row_name;
 
+#[doc(hidden)]
 pub use schema::{
     Change, Column, Operand, Past, Relation, RelationId, Schema, Scope, Search, SearchId, Test, Value,
     ValueId, Variable, VariableId, Write, WriteId,
@@ -51,6 +53,7 @@ pub struct Network {
     /// The source files, indexed by [`SourceLine::file`].
     pub files: Vec<String>,
     /// What the network remembers between packets.
+    #[doc(hidden)]
     pub schema: Schema,
 }
 
@@ -75,6 +78,7 @@ pub struct Table {
     /// The rules; the first that matches wins.
     pub rules: Vec<Rule>,
     /// What it asks of each copy that enters. Its rules then test [`Field::Answer`], and nothing else.
+    #[doc(hidden)]
     pub question: Option<ValueId>,
 }
 
@@ -116,6 +120,7 @@ pub struct Action {
     pub assignments: Vec<Assignment>,
     /// Assignments of values that depend on the state, in field order, to fields that `assignments` leaves
     /// alone. All are worked out before any field changes.
+    #[doc(hidden)]
     pub recalls: Vec<Recall>,
     /// Where the copy goes then.
     pub next: Next,
@@ -130,6 +135,7 @@ impl Action {
 
 /// Gives a field a value from an earlier packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[doc(hidden)]
 pub struct Recall {
     /// An assignable field.
     pub field: Field,
@@ -154,6 +160,7 @@ pub enum Next {
     /// To a table with a greater id.
     Table(TableId),
     /// Nowhere: the action makes no copy, but has the step run this write. It assigns nothing.
+    #[doc(hidden)]
     Write(WriteId),
 }
 
@@ -215,6 +222,7 @@ pub struct Link {
 
 /// A declared host.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Host {
     /// Its name.
     pub name: String,

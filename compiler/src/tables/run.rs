@@ -25,6 +25,7 @@ pub struct Output {
 
 /// One look-up in one table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Hit {
     /// The table.
     pub table: TableId,
@@ -56,6 +57,7 @@ impl Arrival {
 
 /// All that a switch did with one arrival.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Step {
     /// What arrived.
     pub arrival: Arrival,
@@ -64,6 +66,7 @@ pub struct Step {
     /// What left, ordered by destination, then bytes, then tag.
     pub outputs: Vec<Output>,
     /// The variables that it writes, with their new values.
+    #[doc(hidden)]
     pub written: Vec<(VariableId, u64)>,
 }
 
@@ -80,6 +83,7 @@ pub struct Delivery {
 
 /// All that a network did with one input.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Journey {
     /// Every arrival, breadth first.
     pub steps: Vec<Step>,
@@ -88,6 +92,7 @@ pub struct Journey {
     /// Whether [`MAX_LINKS`] or [`MAX_ARRIVALS`] cut it short.
     pub looped: bool,
     /// What each of `steps` taught the network.
+    #[doc(hidden)]
     pub lessons: Vec<Lesson>,
 }
 
@@ -98,6 +103,7 @@ impl Switch {
     }
 
     /// Runs one arrival in a state, which [`State::commit`] can then bring up to date.
+    #[doc(hidden)]
     pub fn step(&self, network: &Network, state: &State, arrival: Arrival) -> Step {
         let packet = Packet::parse(&arrival.frame);
         let (Run { hits, finished, .. }, answers) = self.settle(network, state, &arrival, &packet, false);

@@ -38,7 +38,9 @@ use std::{io, thread};
 
 pub use connection::{Tls, TlsError};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
-pub use keeper::{Memory, Notifier};
+pub use keeper::Memory;
+#[doc(hidden)]
+pub use keeper::Notifier;
 pub use options::{
     Compiled, Error, Options, Piped, Policy, Preview, Progress, Software, Status, SwitchStatus,
 };
@@ -239,6 +241,7 @@ impl Controller {
     }
 
     /// For software switches that share the state.
+    #[doc(hidden)]
     pub fn notifier(&self) -> Notifier {
         Notifier(Arc::downgrade(&self.shared))
     }

@@ -85,6 +85,7 @@ impl Compiled {
 type Publish = Box<dyn FnMut(Arc<Network>) -> Result<(), String> + Send + Sync>;
 
 /// The switches that run in this process, and take part in updates like the others.
+#[doc(hidden)]
 pub struct Software {
     pub(super) switches: Vec<SwitchId>,
     pub(super) ports: Vec<Location>,

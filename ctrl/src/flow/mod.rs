@@ -94,6 +94,7 @@ pub enum Action {
 
 /// A group of type `all`: each bucket acts on a copy of its own.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Group {
     /// A hash of the buckets, so that a group never changes while flows use it.
     pub id: u32,

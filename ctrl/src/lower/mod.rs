@@ -60,7 +60,9 @@ use std::collections::BTreeSet;
 use error::Shortfall;
 pub use error::{Feature, LowerError};
 pub use exceptions::Setting;
+#[doc(hidden)]
 pub use freeze::{Frozen, Moment};
+#[doc(hidden)]
 pub use packet_in::read_packet_in;
 pub(crate) use packet_in::{names_pipe, read_arrival, read_pipes};
 pub(crate) use pipeline::Outline;

@@ -58,6 +58,7 @@ pub enum Version {
 /// The masks that a field can be matched with, from fewest to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Masks {
     /// None: one value at a time.
     Exact,
@@ -70,6 +71,7 @@ pub enum Masks {
 /// What a switch says of itself. Whatever it does not say is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Report {
     /// The version that the connection speaks.
     pub openflow: Option<Version>,
@@ -92,6 +94,7 @@ pub struct Report {
 impl Profile {
     /// What both this profile and the switch's own report allow.
     #[must_use]
+    #[doc(hidden)]
     pub fn narrowed(&self, report: &Report) -> Self {
         let mut profile = self.clone();
         if report.openflow == Some(Version::V1_0) {

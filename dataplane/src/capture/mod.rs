@@ -7,7 +7,7 @@
 //! The two formats are decoded here rather than by a library because the walk from record to record is part
 //! of the hot path, with a few cycles to spend on each, and because one decoder has to serve both kinds of
 //! source. So a decoder does no I/O: given the bytes at hand, it says what lies at their start or how many
-//! more it needs (a [`Step`](record::Step)). Nothing is indexed, so memory does not grow with the capture.
+//! more it needs (a `Step`). Nothing is indexed, so memory does not grow with the capture.
 
 mod error;
 mod interleave;

@@ -15,6 +15,7 @@ const LONGEST_FORMULA: usize = 2000;
 
 impl Network {
     /// A table's question or a recalled value, like `seen(y: y.port = 1 and y.ip4Dst = ip4Src)`.
+    #[doc(hidden)]
     pub fn show_value(&self, id: ValueId) -> String {
         self.formula(|formula| formula.value(id, 0))
     }
