@@ -4,9 +4,12 @@ mod check;
 mod compile;
 #[cfg(target_os = "linux")]
 mod control;
+mod examples;
 mod failure;
 #[cfg(target_os = "linux")]
 mod lab;
+#[cfg(feature = "manuals")]
+mod manuals;
 mod output;
 mod place;
 mod policy;
@@ -28,9 +31,13 @@ use tracing::level_filters::LevelFilter;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+const FIRST_STEPS: &str = "To try it:
+  tagline examples demo && cd demo
+  tagline replay examples/office.kat pcaps/office.pcap";
+
 /// Compiles one policy for a whole network to match-action tables, and runs them.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, after_help = FIRST_STEPS)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -47,8 +54,11 @@ enum Command {
     Compile(compile::Args),
     #[cfg(target_os = "linux")]
     Control(control::Args),
+    Examples(examples::Args),
     #[cfg(target_os = "linux")]
     Lab(lab::Args),
+    #[cfg(feature = "manuals")]
+    Manuals(manuals::Args),
     /// Run captures through the whole network
     Replay(replay::Args),
     #[cfg(target_os = "linux")]
@@ -73,8 +83,11 @@ fn main() -> ExitCode {
         Command::Compile(args) => compile::run(args),
         #[cfg(target_os = "linux")]
         Command::Control(args) => control::run(args),
+        Command::Examples(args) => examples::run(args),
         #[cfg(target_os = "linux")]
         Command::Lab(args) => return lab::run(args).unwrap_or_else(fail),
+        #[cfg(feature = "manuals")]
+        Command::Manuals(args) => manuals::run(args),
         Command::Replay(args) => replay::run(args),
         #[cfg(target_os = "linux")]
         Command::Status(args) => status::run(args),

@@ -1,6 +1,6 @@
 //! The captures in `pcaps/`, which go with the policies in `examples/`.
 //!
-//! To add one, list it in [`captures`] and run `cargo run -p tagline-testkit --bin pcaps`.
+//! To add one, list it in [`captures`] and run `cargo run -p tagline-testkit --example pcaps`.
 
 mod stateful;
 
@@ -228,6 +228,6 @@ mod tests {
             .map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap()))
             .collect();
         let generated = captures().into_iter().map(|(name, bytes)| (name.into(), bytes)).collect();
-        assert!(committed == generated, "run `cargo run -p tagline-testkit --bin pcaps`");
+        assert!(committed == generated, "run `cargo run -p tagline-testkit --example pcaps`");
     }
 }
