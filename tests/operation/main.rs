@@ -1,5 +1,7 @@
-//! Keeping a network's state and looking into it: `--state`, `status` and `trace`.
+//! Operating Tagline: installing it, its manual, `--state`, `status` and `trace`.
 
+mod installing;
+mod manual;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]
 mod sandbox;
