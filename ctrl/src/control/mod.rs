@@ -48,6 +48,8 @@ use tagline_compiler::SwitchId;
 use tagline_compiler::state::State;
 use tagline_compiler::tables::{Network, Sink};
 pub use wire::Count;
+#[cfg(fuzzing)]
+pub use wire::fuzzing;
 
 use self::connection::Fault;
 use self::join::Standing;

@@ -6,6 +6,8 @@
 
 mod actions;
 mod bytes;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod message;
 mod oxm;
 mod refusal;

@@ -239,11 +239,11 @@ fn conversations_with_hardware_are_understood() {
 
 #[test]
 fn damaged_messages_cause_no_panic() {
-    let Some(folder) = shared("data/openflow") else { return };
-    let files = ["of10", "of13"].into_iter().flat_map(|version| fs::read_dir(folder.join(version)).unwrap());
+    let folders = shared("data/openflow").into_iter().flat_map(|all| [all.join("of10"), all.join("of13")]);
+    let files = folders.flat_map(|folder| fs::read_dir(folder).unwrap());
     let paths = files.map(|file| file.unwrap().path()).filter(|path| path.extension().unwrap() == "packet");
     let (mut rng, mut malformed) = (Rng::with_seed(1), 0);
-    for original in paths.map(|path| fs::read(path).unwrap()) {
+    for original in fuzzing::samples().into_iter().chain(paths.map(|path| fs::read(path).unwrap())) {
         for _ in 0..100 {
             let mut bytes = original.clone();
             for _ in 0..rng.usize(1..4) {
@@ -251,11 +251,8 @@ fn damaged_messages_cause_no_panic() {
                 bytes[at] = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];
             }
             bytes.truncate(if rng.bool() { bytes.len() } else { rng.usize(HEADER_LEN..=bytes.len()) });
-            let (version, list) = (version_of(&bytes), bytes.get(16..).unwrap_or_default());
-            let _ =
-                (flows(version, list), tables(list), groups(list), ports(version, list), description(list));
-            let _ = (flows(Version::V1_0, list), table_capacity(list), group_capacity(list));
-            let _ = Header::read(&bytes).map(|header| negotiate(header, &bytes[HEADER_LEN..]));
+            fuzzing::read_as_everything(&bytes);
+            fuzzing::read_as_everything(bytes.get(16..).unwrap_or_default());
             malformed += usize::from(read(&bytes).is_err());
         }
     }
