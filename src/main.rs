@@ -76,7 +76,9 @@ fn main() -> ExitCode {
         1 => LevelFilter::DEBUG,
         _ => LevelFilter::TRACE,
     };
-    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
+    // Its complaint about a log that is closed or full would go to the same place, and panic.
+    let logger =
+        tracing_subscriber::fmt().log_internal_errors(false).with_max_level(level).with_target(false);
     logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     let outcome = match cli.command {
         Command::Check(args) => return check::run(args).unwrap_or_else(fail),
