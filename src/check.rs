@@ -2,6 +2,7 @@
 
 mod budget;
 mod captures;
+mod drawings;
 #[cfg(target_os = "linux")]
 mod gate;
 mod nkpl;
@@ -52,9 +53,13 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     }
     let options = args.policy.options(&[], &[]);
     let program = Program::load(&args.policy.path, &options)?;
+    let tables = args.against.as_deref().map(read_tables).transpose()?;
+    // Tables that are to be proved right speak for themselves, whatever this release would make.
+    if tables.is_none() {
+        program.diagnose(args.budget.for_compiling())?.into_iter().for_each(output::note);
+    }
     let old = args.same_as.as_ref().map(|path| Program::load(path, &options)).transpose()?;
     let comparison = old.iter().map(|old| program.same_as(old, &budget));
-    let tables = args.against.as_deref().map(read_tables).transpose()?;
     let certificate = tables.iter().map(|network| {
         // Without a topology, the policy runs on whichever switches it was compiled for.
         let switches = Vec::from_iter(network.switches.iter().map(|switch| switch.id));
@@ -65,8 +70,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
 
 fn read_tables(path: &Path) -> Result<Network, Failure> {
     let refuse = |error: &dyn std::fmt::Display| Failure::BadInput(format!("{}: {error}", path.display()));
-    let text = std::fs::read_to_string(path).map_err(|error| refuse(&error))?;
-    Network::from_json(&text).map_err(|error| refuse(&error))
+    let json = std::fs::read(path).map_err(|error| refuse(&error))?;
+    Network::from_json(&json).map_err(|error| refuse(&error))
 }
 
 /// Reports each outcome as it comes. Its source lines are those of `program`.

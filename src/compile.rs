@@ -125,7 +125,7 @@ fn certify(args: &Args, program: &Program, network: &Network) -> Result<(), Fail
 fn through_json(network: &Network) -> Result<Network, Box<dyn std::error::Error>> {
     let mut json = Vec::new();
     network.write_json(&mut json)?;
-    Ok(Network::from_json(str::from_utf8(&json)?)?)
+    Ok(Network::from_json(&json)?)
 }
 
 /// A switch's flows and, if the policy has state, the plain tables that they stand for.

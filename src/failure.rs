@@ -1,5 +1,7 @@
 //! Why a command did not succeed, and the exit status that says so.
 
+use std::fmt::Display;
+use std::io;
 use std::process::ExitCode;
 
 use crate::output;
@@ -18,6 +20,12 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// A path that the user named cannot be written to. That is bad input, unless the disk is full.
+    pub fn of_path(attempt: impl Display, error: &io::Error) -> Self {
+        let is_full = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+        (if is_full { Self::Fault } else { Self::BadInput })(format!("{attempt}: {error}"))
+    }
+
     pub fn report(&self) {
         output::note(self);
     }

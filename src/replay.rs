@@ -17,7 +17,7 @@ use signal_hook::flag;
 use tagline_dataplane::SharedState;
 use tagline_dataplane::replay::{Options, Repeat, ReplayError, replay};
 
-use self::arrival::Arrival;
+use self::arrival::{Arrival, FrameLimit};
 use self::report::Summary;
 use crate::failure::Failure;
 use crate::output;
@@ -59,10 +59,8 @@ pub struct Args {
     #[arg(long, value_name = "S", conflicts_with = "loops", value_parser = parse_seconds)]
     seconds: Option<Duration>,
 
-    /// Refuse a captured frame that is longer than this
-    #[arg(long, value_name = "BYTES", default_value_t = Options::default().max_frame as u32)]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 28))]
-    max_frame: u32,
+    #[command(flatten)]
+    frame_limit: FrameLimit,
 
     /// Print the results as JSON
     #[arg(long)]
@@ -90,7 +88,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     options.repeat = args.seconds.map_or(Repeat::Loops(args.loops), Repeat::For);
     options.out = args.out;
     options.links = args.links;
-    options.max_frame = args.max_frame as usize;
+    options.max_frame = args.frame_limit.bytes();
 
     catch_signals(&options.stop).map_err(|error| Failure::Fault(format!("cannot catch signals: {error}")))?;
     let report = replay(Arc::clone(&network), captures, &options, progress::bar())?;

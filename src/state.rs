@@ -32,7 +32,8 @@ impl StateArgs {
     /// writes, besides the policy's.
     pub fn open(&self, network: &Network, others: &[&Path]) -> Result<(State, StateFile), Failure> {
         let Some(path) = &self.path else { return Ok((self.empty(network), StateFile(None))) };
-        let refused = |error| unusable(path, error);
+        let refused =
+            |error| Failure::of_path(format_args!("cannot use {} for the state", path.display()), &error);
         let mut others = network.files.iter().map(Path::new).chain(others.iter().copied());
         if let Some(other) = others.find(|other| disk::is_same_file(path, other)) {
             return Err(unusable(path, format_args!("this command also uses it, as {}", other.display())));

@@ -17,7 +17,7 @@ use self::tracer::Tracer;
 use crate::failure::Failure;
 use crate::output;
 use crate::policy::{self, PolicyArgs};
-use crate::replay::arrival::Arrival as CaptureArg;
+use crate::replay::arrival::{Arrival as CaptureArg, FrameLimit};
 use crate::state::StateArgs;
 
 #[derive(clap::Args)]
@@ -41,6 +41,8 @@ pub struct Args {
     packet: Option<NonZeroU64>,
     #[command(flatten)]
     state: StateArgs,
+    #[command(flatten)]
+    frame_limit: FrameLimit,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -74,7 +76,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let (picked, mut count, mut read) = (args.packet.map(NonZeroU64::get), 0, Ok(Vec::new()));
     output::write(|out| {
         let mut written = Ok(());
-        read = for_each_frame(&mut captures, |source, frame, length| {
+        read = for_each_frame(&mut captures, args.frame_limit.bytes(), |source, frame, length| {
             count += 1;
             let arrival = Arrival { length: length.into(), ..Arrival::new(ports[source], frame.to_vec(), 0) };
             if picked.map_or(described.is_empty(), |picked| picked == count) {

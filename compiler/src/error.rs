@@ -6,6 +6,8 @@ use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
 use crate::source::{Sources, Span};
 
+const LONGEST_TYPED_NAME: usize = 100;
+
 /// What sort of thing is wrong with a program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -90,6 +92,12 @@ impl Problem {
         self
     }
 
+    /// Puts what it leads to before the message.
+    pub fn within(mut self, consequence: &str) -> Self {
+        self.0.message = format!("{consequence}: {}", self.0.message);
+        self
+    }
+
     pub fn is_limit(&self) -> bool {
         self.0.kind == ErrorKind::Limit
     }
@@ -101,6 +109,10 @@ impl Problem {
 
     /// Offers the candidate that is spelled most like `written`, if any is close.
     pub fn suggest<'a>(self, written: &str, candidates: impl IntoIterator<Item = &'a str>) -> Self {
+        // The distance takes time in the square of the length.
+        if written.len() > LONGEST_TYPED_NAME {
+            return self;
+        }
         let written = written.to_lowercase();
         let tolerance = written.chars().count().div_ceil(3);
         let nearest = candidates

@@ -27,6 +27,7 @@ pub mod check;
 mod compile;
 mod diagram;
 mod elaborate;
+mod encoding;
 mod error;
 mod field;
 mod ids;

@@ -24,7 +24,26 @@ pub(crate) fn lint(core: &Core, network: &Network, sources: &Sources) -> Vec<Pro
         warning(line, "this term is outside all slices, but can forward a packet that is inside one")
             .help("put `not inslice;` before it")
     });
-    unassigned.into_iter().chain(leak).collect()
+    misspellings(core).chain(unassigned).chain(leak).collect()
+}
+
+/// Values that are read otherwise than network equipment reads them.
+pub(crate) fn misspellings(core: &Core) -> impl Iterator<Item = Problem> {
+    let cases = [
+        (
+            core.provenance.padded_number,
+            "this number is read as decimal, despite its leading zero",
+            "leave the zero out, or write `0x` before a hexadecimal number, as in `0x0800`",
+        ),
+        (
+            core.provenance.short_prefix,
+            "a plain number is the last part of an address, so this prefix starts at 0.0.0.0",
+            "write all four parts, as in `10.0.0.0/8`",
+        ),
+    ];
+    cases
+        .into_iter()
+        .filter_map(|(span, message, help)| Some(Problem::new(ErrorKind::Type, message).at(span?).help(help)))
 }
 
 /// Whether some copy gets through the tables with its arrival port, and the last line on its way.

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crate::check::{Budget, Context, Outcome};
 use crate::elaborate::{self, CheckKind, Core};
@@ -57,8 +58,29 @@ impl Program {
         if self.core.lacks_policy {
             return Err(elaborate::no_policy(&self.sources).into_error(&self.sources));
         }
-        compile::compile(&self.core, &self.options, self.sources.names())
+        compile::compile(&self.core, &self.options, self.sources.names(), None)
             .map_err(|problem| problem.into_error(&self.sources))
+    }
+
+    /// The error or the warnings that a compile would give, for a caller that needs no tables. So a limit that
+    /// the tables would pass is only a warning, and so is running out of `patience`.
+    pub fn diagnose(&self, patience: Duration) -> Result<Vec<Warning>, Error> {
+        let deadline = Instant::now().checked_add(patience);
+        let compile = || compile::compile(&self.core, &self.options, self.sources.names(), deadline);
+        let obstacle = match (!self.core.lacks_policy).then(compile) {
+            None => None,
+            Some(Ok(network)) => return Ok(self.warnings(&network)),
+            Some(Err(_)) if deadline.is_some_and(|deadline| Instant::now() >= deadline) => {
+                let message = "the tables take long to make, so errors that only `compile` finds may remain";
+                Some(Problem::new(ErrorKind::Limit, message))
+            }
+            Some(Err(problem)) if problem.is_limit() => {
+                Some(problem.within("this policy cannot be compiled"))
+            }
+            Some(Err(problem)) => return Err(problem.into_error(&self.sources)),
+        };
+        let problems = lint::misspellings(&self.core).chain(obstacle);
+        Ok(problems.map(|problem| problem.into_warning(&self.sources)).collect())
     }
 
     /// Decides the program's checks and questions in order, each as it is asked for.

@@ -1,9 +1,8 @@
-//! Source files: decoding them, and finding the line of a byte.
+//! Source files, and finding the line of a byte.
 
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-
+use crate::encoding;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::tables::SourceLine;
 
@@ -53,11 +52,11 @@ pub(crate) struct Sources {
 impl Sources {
     pub fn read(&mut self, path: &Path, named_at: Option<Span>) -> Result<std::sync::Arc<SourceFile>> {
         let name = path.display().to_string();
-        let bytes = std::fs::read(path).map_err(|error| {
+        let bytes = encoding::read(path).map_err(|error| {
             Problem::new(ErrorKind::Io, format!("cannot read {name}: {error}")).at(named_at)
         })?;
-        let (text, is_guessed) = decode(bytes);
-        self.add(name, text, is_guessed)
+        let (text, is_guessed) = encoding::decode(&bytes);
+        self.add(name, text.into_owned(), is_guessed)
     }
 
     pub fn add(
@@ -115,23 +114,5 @@ impl Sources {
         let text = &file.text[range.clone()];
         let start = range.end - text.trim_start().len();
         file.span(start..start + text.trim().len())
-    }
-}
-
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Anything else is read as Windows-1252, and
-/// reported as a guess.
-fn decode(bytes: Vec<u8>) -> (String, bool) {
-    let (encoding, mark_length) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    if encoding != UTF_8 || mark_length > 0 {
-        let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
-        return (text.into_owned(), is_damaged);
-    }
-    match String::from_utf8(bytes) {
-        Ok(text) => (text, false),
-        Err(error) => (WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned(), true),
     }
 }

@@ -19,6 +19,12 @@ pub struct BudgetArgs {
 }
 
 impl BudgetArgs {
+    /// How long `check` may look for the errors that only a compile finds.
+    pub fn for_compiling(&self) -> Duration {
+        const LONGEST: Duration = Duration::from_secs(5);
+        self.timeout.map_or(LONGEST, |timeout| LONGEST.min(timeout / 4))
+    }
+
     /// Starts the clock.
     pub fn start<'a>(&self, spinner: &'a Spinner) -> Budget<'a> {
         let budget = Budget::default().with_progress(|doing| spinner.show(doing));

@@ -9,13 +9,14 @@ use tagline_compiler::Location;
 use tagline_compiler::check::{Evidence, Outcome};
 use tagline_dataplane::capture::{is_unrenamed_output, write_frames};
 
+use super::drawings;
 use crate::failure::Failure;
 use crate::policy::PolicyArgs;
 
 /// `replay` and `check` mark their captures alike, so the names of these tell them apart.
 const PREFIX: &str = "check.";
 
-/// A folder that holds no capture of an earlier check, and that no other run is writing to.
+/// A folder that holds no capture or drawing of an earlier check, and that no other run is writing to.
 pub struct Captures {
     path: PathBuf,
     /// The replay command, as far as its captures.
@@ -25,9 +26,9 @@ pub struct Captures {
 }
 
 impl Captures {
-    /// Creates the folder, or removes an earlier check's captures from it. If it refuses, nothing has been removed.
+    /// Creates the folder, or removes an earlier check's files from it. If it refuses, nothing has been removed.
     pub fn prepare(path: &Path, policy: &PolicyArgs) -> Result<Self, Failure> {
-        let unusable = |error| Failure::BadInput(format!("cannot write to {}: {error}", path.display()));
+        let unusable = |error| Failure::of_path(format_args!("cannot write to {}", path.display()), &error);
         fs::create_dir_all(path).map_err(unusable)?;
         let lock = File::open(path).map_err(unusable)?;
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
@@ -36,6 +37,9 @@ impl Captures {
         let mut earlier = Vec::new();
         for entry in fs::read_dir(path).map_err(unusable)? {
             let entry = entry.map_err(unusable)?;
+            if drawings::is_unrenamed(&entry.path()) {
+                earlier.push(entry.path());
+            }
             if !entry.file_name().to_str().is_some_and(is_our_name) {
                 continue;
             }

@@ -6,10 +6,25 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use tagline_dataplane::capture::Capture;
-use tagline_dataplane::replay::ReplayError;
+use tagline_dataplane::replay::{Options, ReplayError};
 
 use crate::failure::Failure;
 use crate::place::Place;
+
+/// The limit of each command that reads captures.
+#[derive(clap::Args, Clone, Copy)]
+pub struct FrameLimit {
+    /// Refuse a captured frame that is longer than this
+    #[arg(long, value_name = "BYTES", help_heading = "Limits", default_value_t = Options::default().max_frame as u32)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 28))]
+    max_frame: u32,
+}
+
+impl FrameLimit {
+    pub fn bytes(self) -> usize {
+        self.max_frame as usize
+    }
+}
 
 #[derive(Clone)]
 pub struct Arrival {

@@ -35,8 +35,9 @@ impl Pipes {
             if captures.iter().any(|(_, earlier)| fs::canonicalize(earlier.path()).ok() == real_path) {
                 return Err(Failure::BadInput(format!("{} is given to two pipes", path.display())));
             }
-            let capture = PipeCapture::create(path.clone())
-                .map_err(|error| Failure::BadInput(format!("cannot create {}: {error}", path.display())))?;
+            let capture = PipeCapture::create(path.clone()).map_err(|error| {
+                Failure::of_path(format_args!("cannot create {}", path.display()), &error)
+            })?;
             captures.push((name.clone(), capture));
         }
         Ok(Self { captures, failure: None })

@@ -93,7 +93,7 @@ fn the_folder_holds_only_this_runs_captures() {
     results(&sandbox, 1, "p.kat --out out");
     sandbox.write("out/mine.pcap", "mine");
     // A replay into the same folder must not take its own input for an earlier output.
-    sandbox.refuses("replay 1@1=out/check.1.1-1.pcap --out out", "check.1.1-1.pcap");
+    sandbox.expect(0, "replay 1@1=out/check.1.1-1.pcap --out out; test -e out/check.1.1-1.pcap");
     sandbox.write("p.kat", "policy port := 2 check loopfree check reach(port = 5, true)");
     results(&sandbox, 0, "p.kat --out out");
     assert_eq!(Vec::from_iter(sandbox.files("out").into_keys()), ["check.2.1-5.pcap", "mine.pcap"]);
@@ -115,4 +115,15 @@ fn unknown_is_null_and_bad_input_is_refused() {
     sandbox.refuses("\"$TAGLINE\" check p.kat --max-memory lots", "expected a size");
     sandbox.refuses("\"$TAGLINE\" check missing.kat", "cannot read");
     sandbox.refuses("\"$TAGLINE\" check p.kat --out p.kat", "cannot write to p.kat");
+}
+
+#[test]
+fn what_only_a_compile_finds_is_reported() {
+    let sandbox = Sandbox::new("switch var x = 0 policy (x := 1 + x := 2); port := 2 check equal(id, id)");
+    let (_, from_compile) = sandbox.expect(2, "\"$TAGLINE\" compile p.kat");
+    sandbox.refuses("\"$TAGLINE\" check p.kat", &from_compile);
+
+    sandbox.write("p.kat", "policy for i in 1..60 do (dstPort = i; port := i) check loopfree");
+    let (results, log) = sandbox.expect(0, "\"$TAGLINE\" check p.kat --max-rules 50");
+    assert!(results.contains("holds") && log.starts_with("warning: this policy cannot be compiled"), "{log}");
 }

@@ -7,6 +7,7 @@ mod counting;
 mod examples;
 mod loops;
 mod nkpl;
+mod output;
 mod profiles;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]

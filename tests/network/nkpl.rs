@@ -36,3 +36,13 @@ fn drawings_stay_in_their_folder_and_replace_only_drawings() {
     sandbox.refuses("\"$TAGLINE\" check s.nkpl --out out --json >/dev/null", "is in the way");
     assert_eq!(sandbox.files("out")["up.dot"], b"mine");
 }
+
+#[test]
+fn an_earlier_runs_drawings_go_unless_they_were_renamed() {
+    let sandbox = Sandbox::new("");
+    sandbox.write("s.nkpl", SCRIPT);
+    sandbox.expect(1, "\"$TAGLINE\" check s.nkpl --out out");
+    sandbox.write("s.nkpl", "graphviz \u{201c}new\u{201d} δ");
+    sandbox.expect(0, "cp out/up.dot out/kept.dot; \"$TAGLINE\" check s.nkpl --out out");
+    assert_eq!(Vec::from_iter(sandbox.files("out").into_keys()), ["kept.dot", "new.dot"]);
+}

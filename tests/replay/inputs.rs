@@ -158,4 +158,7 @@ fn the_frame_size_limit_names_the_flag_that_raises_it() {
     assert_eq!(sandbox.records("out/1-2.pcap"), records[..1]);
     sandbox.json("cat in.pcap | replay - --out out --max-frame 4000000");
     assert!(sandbox.records("out/1-2.pcap") == records);
+    let trace = "\"$TAGLINE\" trace p.kat in.pcap --packet 2";
+    sandbox.refuses(trace, "--max-frame");
+    assert!(sandbox.expect(0, &format!("{trace} --max-frame 4000000")).0.contains("leaves at 1@2"));
 }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 
 use serde_json::json;
+use tagline_dataplane::live::PipeCapture;
 use tagline_testkit::pcap;
 
 use crate::sandbox::{Sandbox, WIRE, random_records, udp};
@@ -72,6 +73,21 @@ fn an_earlier_runs_files_go_and_the_users_stay() {
     sandbox.write("p.kat", WIRE);
     sandbox.json("replay in.pcap --out out");
     assert!(sandbox.files("out").keys().eq(["1-2.pcap", "2024-01.pcap", "kept-2.pcap", "notes.txt"]));
+}
+
+#[test]
+fn the_captures_of_checks_and_of_live_pipes_stay() {
+    let policy = "policy port := 2 + port := pipe(\"web\") check reach(true, true)";
+    let sandbox = Sandbox::new(policy);
+    sandbox.expect(0, "\"$TAGLINE\" check p.kat --out out");
+    PipeCapture::create(sandbox.path("out/monday-1.pcap")).unwrap();
+    sandbox.json("replay out/check.1.1-1.pcap --out out");
+    assert!(sandbox.files("out").keys().eq([
+        "1-2.pcap",
+        "check.1.1-1.pcap",
+        "monday-1.pcap",
+        "pipe.web.pcap"
+    ]));
 }
 
 #[test]

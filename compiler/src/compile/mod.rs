@@ -31,6 +31,8 @@ mod state;
 mod switches;
 mod twins;
 
+use std::time::Instant;
+
 use crate::Options;
 use crate::elaborate::Core;
 use crate::error::Result;
@@ -45,7 +47,13 @@ use switches::Switches;
 /// How finely the values of a packet variable that is assigned an answer are kept, on each try. See [`amounts`].
 const PRECISIONS: [u64; 4] = [0, 16, 256, 4096];
 
-pub(crate) fn compile(core: &Core, options: &Options, files: Vec<String>) -> Result<Network> {
+/// Soon after the deadline, it fails as if the diagrams were too large.
+pub(crate) fn compile(
+    core: &Core,
+    options: &Options,
+    files: Vec<String>,
+    deadline: Option<Instant>,
+) -> Result<Network> {
     let lowered =
         core.terms.facts(core.everything).has_history.then(|| history::lower(core.clone())).transpose()?;
     let none = Searches::default();
@@ -53,6 +61,7 @@ pub(crate) fn compile(core: &Core, options: &Options, files: Vec<String>) -> Res
     let mut precisions = PRECISIONS.into_iter().peekable();
     loop {
         let mut evaluator = Evaluator::new(core, options, precisions.next().unwrap_or_default());
+        evaluator.diagrams = evaluator.diagrams.until(deadline);
         match tables(&mut evaluator, searches) {
             Err(_) if evaluator.blurred.is_some() && precisions.peek().is_some() => {}
             network => return Ok(Network { files, ..network? }),

@@ -169,7 +169,7 @@ impl Elaborator<'_> {
             mistyped(self.span(name), "`default` takes an attribute's name, in the block after a graph file")
         };
         match attributes.ok_or_else(misplaced)?.values.get(self.text(name)) {
-            Some(&Some(number)) => Ok(Value::Scalar(Scalar::number(number.into()))),
+            Some(&number) => Ok(Value::Scalar(Scalar::number(number.into()))),
             _ => self.evaluate(otherwise),
         }
     }
@@ -184,13 +184,8 @@ impl Elaborator<'_> {
                 .also(attributes.span, "this one")
                 .help(format!("`default({name}, 1)` gives such links a value"))
         };
-        Some(
-            attributes
-                .values
-                .get(name)?
-                .map(|number| Value::Scalar(Scalar::number(number.into())))
-                .ok_or_else(missing),
-        )
+        let number = |&number: &u64| Value::Scalar(Scalar::number(number.into()));
+        attributes.names.contains(name).then(|| attributes.values.get(name).map(number).ok_or_else(missing))
     }
 
     /// The block of a link, which sees every definition of the program.

@@ -154,6 +154,9 @@ impl Elaborator<'_> {
                 (_, Some(side)) => side.test(self.pattern(side.field, element, span)?),
                 _ => continue,
             };
+            if side.is_some_and(|side| element.is_short_prefix(side.field)) {
+                self.provenance.short_prefix.get_or_insert(span);
+            }
             alternatives.push(self.noted_test(test, left));
         }
         self.spend(alternatives.len(), self.span(right))?;

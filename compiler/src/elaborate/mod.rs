@@ -62,6 +62,10 @@ pub(crate) struct Provenance {
     pub pasts: Vec<(Past, Span)>,
     /// The place of each site's write.
     pub writes: Vec<Span>,
+    /// The first number written like `0800`.
+    pub padded_number: Option<Span>,
+    /// The first prefix written like `10/8`.
+    pub short_prefix: Option<Span>,
 }
 
 /// The program to compile and, if it has checks, the same program with them.
@@ -187,7 +191,7 @@ impl<'a> Elaborator<'a> {
             slices: Interner::default(),
             variables: Vec::new(),
             latest: FxHashMap::default(),
-            provenance: Provenance::default(),
+            provenance: Provenance { padded_number: module.ast.padded_number, ..Provenance::default() },
             next_local: LocalId::FIRST_FREE,
             row_line: None,
             depth: 0,

@@ -186,7 +186,7 @@ impl<'a> Elaborator<'a> {
         let bound = self.scope.bindings.iter().map(|(name, _)| *name);
         let defined =
             self.scope.definitions.keys().copied().filter(|name| self.scope.definition(name).is_some());
-        let attributes = self.scope.attributes.iter().flat_map(|link| link.values.keys()).map(|name| &**name);
+        let attributes = self.scope.attributes.iter().flat_map(|link| link.names.iter()).map(|name| &**name);
         let declared = self.topology.names.keys().map(String::as_str).chain(attributes);
         let fields = Field::ALL.iter().filter(|&&field| field != Field::Tag).map(|field| field.name());
         let builtin = fields.chain(CONSTANTS).chain(FUNCTIONS).chain(["tcpSrcPort", "tcpDstPort"]);

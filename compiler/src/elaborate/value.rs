@@ -97,6 +97,14 @@ impl Value {
         }
     }
 
+    /// Whether it is like `10/8`, which routers read as 10.0.0.0/8.
+    pub fn is_short_prefix(&self, field: Field) -> bool {
+        let Self::Masked(Scalar::Literal(address), Scalar::Literal(length)) = self else { return false };
+        (field.notation(), address.notation) == (Notation::Ip4, Notation::Decimal)
+            && (1..=255).contains(&address.value)
+            && (1..=24).contains(&length.value)
+    }
+
     pub fn mismatch(&self, wanted: &str, span: Span) -> Problem {
         let found = match self {
             Self::Pred(_) => "a predicate",

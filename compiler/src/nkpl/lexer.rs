@@ -1,5 +1,6 @@
 //! Splits NKPL into tokens.
 
+use crate::encoding::{QUOTES, closes, is_blank};
 use crate::error::{ErrorKind, Problem, Result};
 use crate::netkat::Op;
 use crate::source::{SourceFile, Span};
@@ -68,7 +69,7 @@ impl<'a> Lexer<'a> {
     pub fn advance(&mut self) -> Result<()> {
         let mut rest = &self.file.text[self.end..];
         loop {
-            rest = rest.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+            rest = rest.trim_start_matches(is_blank);
             if !rest.starts_with("--") {
                 break;
             }
@@ -100,10 +101,11 @@ fn classify(rest: &str) -> Result<(Token, usize), String> {
             return run(Token::Integer, |c| c.is_ascii_digit());
         }
         '.' if after.starts_with('.') => return Ok((Token::Dots, 2)),
-        '"' => {
-            let close = after.find(['"', '\n']).filter(|&end| after[end..].starts_with('"'));
-            return close
-                .map(|end| (Token::Text, end + 2))
+        _ if QUOTES.contains(&first) => {
+            let mut line = rest.char_indices().skip(1).take_while(|&(_, character)| character != '\n');
+            let closing = line.find(|&(_, character)| closes(first, character));
+            return closing
+                .map(|(at, quote)| (Token::Text, at + quote.len_utf8()))
                 .ok_or_else(|| "this string is never closed".into());
         }
         '⊥' | '∅' => Token::Drop,

@@ -170,7 +170,10 @@ impl<'a> Parser<'a, '_> {
 
     fn string(&mut self, what: &str) -> Result<(&'a str, Span)> {
         let (text, span) = self.expect(Token::Text, what)?;
-        Ok((&text[1..text.len() - 1], Span { start: span.start + 1, end: span.end - 1 }))
+        let [opening, closing] =
+            [text.chars().next(), text.chars().next_back()].map(|quote| quote.map_or(0, char::len_utf8));
+        let inside = Span { start: span.start + opening as u32, end: span.end - closing as u32 };
+        Ok((&text[opening..text.len() - closing], inside))
     }
 
     fn import(&mut self, start: Span) -> Result<()> {

@@ -184,6 +184,8 @@ pub(crate) enum TopologyItem {
 pub(crate) struct Ast {
     expressions: Vec<Expr>,
     literals: Vec<Literal>,
+    /// The first decimal number whose leading zero suggests another base.
+    pub padded_number: Option<Span>,
 }
 
 impl Ast {

@@ -171,7 +171,9 @@ impl<'a> Parser<'a> {
         let start = self.token.span;
         let kind = match self.token.kind {
             TokenKind::Literal(literal) => {
-                self.advance()?;
+                if literal.may_mean_another_base(self.advance()?.text) {
+                    self.ast.padded_number.get_or_insert(start);
+                }
                 return Ok(self.ast.add_literal(literal, start));
             }
             TokenKind::Text => ExprKind::Text(self.text("a string")?.into()),

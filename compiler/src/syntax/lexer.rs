@@ -1,6 +1,7 @@
 //! Splits source text into tokens.
 
 use super::literal::{self, Literal};
+use crate::encoding::{QUOTES, closes, is_blank};
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::{SourceFile, Span};
 
@@ -27,7 +28,6 @@ pub(super) struct Token<'a> {
 
 const PAIRS: [&str; 10] = [":=", "!=", "=>", "->", "--", "..", "+=", "-=", "<=", ">="];
 const SINGLES: &str = "=+;*(){},@/-<>:.";
-const QUOTES: [char; 4] = ['"', '\u{201c}', '\u{201d}', '\u{201e}'];
 
 #[derive(Clone)]
 pub(super) struct Lexer<'a> {
@@ -101,14 +101,19 @@ impl<'a> Lexer<'a> {
     fn text_length(&self, opening: char) -> Result<usize> {
         let mut characters = self.rest().char_indices().skip(1);
         while let Some((at, character)) = characters.next().filter(|&(_, character)| character != '\n') {
-            if character == '"' || (opening != '"' && QUOTES.contains(&character)) {
+            if closes(opening, character) {
                 let inside = &self.rest()[opening.len_utf8()..at];
                 return self.unambiguous_text(inside, at + character.len_utf8());
             } else if character == '\\' {
                 characters.next();
             }
         }
-        Err(self.error(opening.len_utf8(), "this string is not closed on its line"))
+        let problem = self.error(opening.len_utf8(), "this string is not closed on its line");
+        let line = self.rest()[opening.len_utf8()..].lines().next().unwrap_or_default();
+        Err(match line.contains(&QUOTES[1..]) {
+            true => problem.help("it opens with a straight quote, so a curly one does not close it"),
+            false => problem,
+        })
     }
 
     fn unambiguous(&self, length: usize) -> Result<usize> {
@@ -133,7 +138,10 @@ impl<'a> Lexer<'a> {
             }
             '\u{2192}' => problem.help("write an arrow as `->`"),
             '\u{2026}' => problem.help("write a range with two full stops, as in `1..8`"),
-            '\'' | '\u{2018}' | '\u{2019}' => problem.help("strings take double quotes"),
+            '\'' | '\u{2018}' | '\u{2019}' | '\u{ab}' | '\u{bb}' => {
+                problem.help("strings take double quotes")
+            }
+            '[' => problem.help("a set is written `{80, 443}`, and an IPv6 address takes no brackets"),
             '&' => problem.help("write `and`"),
             '|' => problem.help("write `or` between predicates, and `+` between policies"),
             '!' | '~' => problem.help("write `not`"),
@@ -142,11 +150,6 @@ impl<'a> Lexer<'a> {
             _ => problem,
         }
     }
-}
-
-/// White space, the invisible characters that come with pasted text, and the end-of-file mark of DOS.
-fn is_blank(character: char) -> bool {
-    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{2060}' | '\u{1a}')
 }
 
 fn name_length(text: &str) -> usize {

@@ -16,6 +16,13 @@ impl Literal {
     pub fn parse(text: &str) -> Option<Self> {
         scan(text).ok()?.filter(|&(_, length)| length == text.len()).map(|(literal, _)| literal)
     }
+
+    /// Whether it was written like `0800`, which is decimal here and would be another number in hexadecimal.
+    pub fn may_mean_another_base(self, text: &str) -> bool {
+        self.notation == Notation::Decimal
+            && self.value > 9
+            && matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..])
+    }
 }
 
 /// Reads the literal at the start of `text`, and gives its length. `Ok(None)` means that something else,
@@ -24,6 +31,7 @@ pub(super) fn scan(text: &str) -> Result<Option<(Literal, usize)>, (String, usiz
     let dashed = word(text, true);
     if dashed.contains('-')
         && let Some(value) = mac(dashed)
+        && (dashed.split('-').count() == 6 || !could_be_arithmetic(dashed))
     {
         return Ok(Some((Literal { notation: Notation::Mac, value }, dashed.len())));
     }
@@ -77,9 +85,24 @@ fn number(word: &str) -> Result<u128, String> {
     })
 }
 
-/// `02:00:00:00:00:01`, the same with dashes, or `0200.0000.0001`.
+/// Whether the parts between the dashes are all names or plain numbers, as in `9000-1000-2000`.
+fn could_be_arithmetic(dashed: &str) -> bool {
+    let is_name = |part: &str| part.starts_with(|c: char| c.is_ascii_alphabetic());
+    let is_number = |part: &str| !part.starts_with('0') && part.bytes().all(|byte| byte.is_ascii_digit());
+    dashed.split('-').all(|part| is_name(part) || is_number(part))
+}
+
+/// `02:00:00:00:00:01`, the same with dashes or dots, `0200.0000.0001`, `0200-0000-0001` or `020000-000001`.
 fn mac(word: &str) -> Option<u128> {
-    [(':', 6, 1..=2), ('-', 6, 2..=2), ('.', 3, 4..=4)].into_iter().find_map(|(separator, groups, digits)| {
+    let forms = [
+        (':', 6, 1..=2),
+        ('-', 6, 2..=2),
+        ('.', 6, 2..=2),
+        ('.', 3, 4..=4),
+        ('-', 3, 4..=4),
+        ('-', 2, 6..=6),
+    ];
+    forms.into_iter().find_map(|(separator, groups, digits)| {
         (word.split(separator).count() == groups).then_some(())?;
         word.split(separator).try_fold(0, |value, group| {
             let bits = u128::from_str_radix(group, 16).ok().filter(|_| digits.contains(&group.len()))?;

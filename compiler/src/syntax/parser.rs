@@ -17,6 +17,9 @@ const DECLARATIONS: [&str; 11] = [
     "maxflow",
 ];
 
+const DASH_HELP: &str = "`-` subtracts, within brackets; write a name as `core_1`, a range as `1..8`, a link as \
+                         `a@1 -- b@1`, and a MAC address as `02:00:00:00:00:01`";
+
 pub(crate) fn parse_file(file: &SourceFile, ast: &mut Ast, limits: &Limits) -> Result<Vec<Declaration>> {
     let mut parser = Parser::new(file, ast, limits)?;
     let mut declarations = Vec::new();
@@ -81,10 +84,13 @@ impl<'a> Parser<'a> {
         };
         let problem =
             Problem::new(ErrorKind::Syntax, format!("expected {what}, found {found}")).at(self.token.span);
-        if self.token.kind == TokenKind::Word {
-            problem.suggest(self.token.text, words.iter().copied())
-        } else {
-            problem
+        match (self.token.kind, self.token.text) {
+            (TokenKind::Word, written) => problem.suggest(written, words.iter().copied()),
+            (_, "-") => problem.help(DASH_HELP),
+            (_, "/") if self.lexer.clone().next_token().is_ok_and(|next| matches!(next.text, "/" | "*")) => {
+                problem.help("a comment starts with `#`")
+            }
+            _ => problem,
         }
     }
 

@@ -1,6 +1,7 @@
 //! Reads the nodes and edges of a GML file: keys, each followed by a value or by more keys in brackets.
 
 use super::graph::{Edge, Graph, Node, malformed};
+use crate::encoding::{QUOTES, closes, is_blank};
 use crate::error::Result;
 use crate::source::{SourceFile, Span};
 
@@ -24,7 +25,7 @@ pub(super) fn read(file: &SourceFile) -> Result<Graph> {
         match tokens.next()? {
             Some(("[", _)) => open.push((key, span)),
             None | Some(("]", _)) => return Err(malformed(span, format!("`{key}` has no value"))),
-            Some((value, _)) if open.len() == 2 => attributes.push((key, value.trim_matches('"'))),
+            Some((value, _)) if open.len() == 2 => attributes.push((key, unquote(value))),
             Some(_) => {}
         }
         if open.len() < 2 {
@@ -50,6 +51,10 @@ fn add_item(graph: &mut Graph, kind: &str, span: Span, attributes: &[(&str, &str
     Ok(())
 }
 
+fn unquote(token: &str) -> &str {
+    token.strip_prefix(QUOTES).and_then(|rest| rest.strip_suffix(QUOTES)).unwrap_or(token)
+}
+
 /// GML writes quotes, ampersands and letters outside ASCII as HTML does.
 fn unescape(text: &str) -> String {
     html_escape::decode_html_entities(text).into_owned()
@@ -62,19 +67,21 @@ struct Tokens<'a> {
 
 impl<'a> Tokens<'a> {
     fn next(&mut self) -> Result<Option<(&'a str, Span)>> {
-        let mut rest = self.file.text[self.position..].trim_start();
+        let mut rest = self.file.text[self.position..].trim_start_matches(is_blank);
         while rest.starts_with('#') {
-            rest = rest.split_once('\n').map_or("", |(_, after)| after).trim_start();
+            rest = rest.split_once('\n').map_or("", |(_, after)| after).trim_start_matches(is_blank);
         }
         let start = self.file.text.len() - rest.len();
-        let length = match rest.as_bytes().first() {
+        let length = match rest.chars().next() {
             None => return Ok(None),
-            Some(b'[' | b']') => 1,
-            Some(b'"') => {
-                let unclosed = || malformed(self.file.span(start..start + 1), "this string is never closed");
-                rest[1..].find('"').ok_or_else(unclosed)? + 2
+            Some('[' | ']') => 1,
+            Some(opening) if QUOTES.contains(&opening) => {
+                let quote = self.file.span(start..start + opening.len_utf8());
+                let closing = rest.char_indices().skip(1).find(|&(_, character)| closes(opening, character));
+                let (at, closing) = closing.ok_or_else(|| malformed(quote, "this string is never closed"))?;
+                at + closing.len_utf8()
             }
-            Some(_) => rest.find(|c: char| c.is_whitespace() || "[]\"".contains(c)).unwrap_or(rest.len()),
+            Some(_) => rest.find(|c: char| is_blank(c) || "[]\"".contains(c)).unwrap_or(rest.len()),
         };
         self.position = start + length;
         Ok(Some((&rest[..length], self.file.span(start..self.position))))

@@ -3,9 +3,10 @@
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Topology, gml, graphml};
+use crate::encoding::is_blank;
 use crate::error::{ErrorKind, Problem, Result};
 use crate::source::{SourceFile, Span};
 use crate::{Location, SwitchId};
@@ -41,10 +42,12 @@ pub(crate) struct GraphLink {
     pub attributes: Attributes,
 }
 
-/// Each attribute that any link of the file has, with this link's value if that is a number.
 #[derive(Clone, Debug)]
 pub(crate) struct Attributes {
-    pub values: FxHashMap<Rc<str>, Option<u64>>,
+    /// Those that any link of the file has.
+    pub names: Rc<FxHashSet<String>>,
+    /// Those of this link that are numbers.
+    pub values: FxHashMap<String, u64>,
     pub span: Span,
 }
 
@@ -63,7 +66,7 @@ pub(super) fn malformed(span: Span, message: impl Into<String>) -> Problem {
 impl Topology {
     /// Reads GraphML or GML, whichever the content is.
     pub fn from_graph_file(file: &SourceFile) -> Result<(Self, Vec<GraphLink>)> {
-        let is_xml = file.text.trim_start().starts_with('<');
+        let is_xml = file.text.trim_start_matches(is_blank).starts_with('<');
         let graph = if is_xml { graphml::read(file)? } else { gml::read(file)? };
         if graph.nodes.is_empty() {
             return Err(Problem::new(ErrorKind::Topology, format!("{} has no nodes", file.name)));
@@ -95,16 +98,14 @@ impl Topology {
             }
         }
         let names = graph.edges.iter().flat_map(|edge| &edge.attributes).filter(|(name, _)| name != "id");
-        let unset: FxHashMap<Rc<str>, Option<u64>> =
-            names.map(|(name, _)| (name.as_str().into(), None)).collect();
+        let names: Rc<FxHashSet<_>> = Rc::new(names.map(|(name, _)| name.clone()).collect());
         let mut links = Vec::new();
         for ([a, b], edge) in places.into_iter().zip(&graph.edges) {
             topology.join((a, edge.span), (b, edge.span))?;
-            let mut values = unset.clone();
-            for (name, text) in &edge.attributes {
-                values.get_mut(name.as_str()).into_iter().for_each(|value| *value = natural(text));
-            }
-            links.push(GraphLink { ends: [a, b], attributes: Attributes { values, span: edge.span } });
+            let known = edge.attributes.iter().filter(|(name, _)| names.contains(name));
+            let values = known.filter_map(|(name, text)| Some((name.clone(), natural(text)?))).collect();
+            let attributes = Attributes { names: Rc::clone(&names), values, span: edge.span };
+            links.push(GraphLink { ends: [a, b], attributes });
         }
         Ok((topology, links))
     }

@@ -3,19 +3,27 @@
 use roxmltree::{Document, Node as Element, ParsingOptions};
 
 use super::graph::{Edge, Graph, Node, malformed};
+use crate::encoding::{QUOTES, is_blank};
 use crate::error::Result;
 use crate::source::SourceFile;
 
 pub(super) fn read(file: &SourceFile) -> Result<Graph> {
-    let text = file.text.trim_start();
+    let text = file.text.trim_start_matches(is_blank);
     let skipped = file.text.len() - text.len();
+    let text = text.trim_end_matches(is_blank);
     let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
     let document = Document::parse_with_options(text, options).map_err(|error| {
         let line_start: usize =
             text.split_inclusive('\n').take(error.pos().row as usize - 1).map(str::len).sum();
         let column = text[line_start..].char_indices().nth(error.pos().col as usize - 1);
         let at = skipped + line_start + column.map_or(0, |(offset, _)| offset);
-        malformed(file.span(at..at), format!("this is not well-formed XML: {error}"))
+        let problem = malformed(file.span(at..at), format!("this is not well-formed XML: {error}"));
+        let line = text[line_start..].lines().next().unwrap_or_default();
+        match (line.contains(&QUOTES[1..]), line.contains('\u{a0}')) {
+            (true, _) => problem.help("this line has curly quotes, and XML takes straight ones"),
+            (_, true) => problem.help("this line has a no-break space, and XML takes plain ones"),
+            _ => problem,
+        }
     })?;
     let span =
         |element: Element<'_, '_>| file.span(skipped + element.range().start..skipped + element.range().end);

@@ -126,7 +126,10 @@ fn decode(bytes: &[u8]) -> String {
         _ => encoding_rs::UTF_8,
     };
     let text = encoding.decode(bytes).0;
-    text.trim_end_matches(['\x1a', '\0']).replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ")
+    let text = text.trim_end_matches(['\x1a', '\0']).replace("\r\n", "\n").replace('\r', "\n");
+    text.replace('\u{a0}', " ")
+        .replace(['\u{201c}', '\u{201d}', '\u{201e}'], "\"")
+        .replace(['\u{2018}', '\u{2019}'], "'")
 }
 
 fn read(name: &str, text: &str) -> Result<Profile, String> {

@@ -23,7 +23,8 @@ fn a_file_may_be_saved_in_many_ways() {
     let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
         mark.encode_utf16().chain(text.encode_utf16()).flat_map(bytes).collect()
     };
-    let forms: [Vec<u8>; 7] = [
+    let forms: [Vec<u8>; 8] = [
+        text.replacen('"', "\u{201c}", 1).replacen('"', "\u{201d}", 1).replace(" = ", "\u{a0}= ").into(),
         format!("\u{feff}{text}").into(),
         text.replace('\n', "\r\n").into(),
         text.replace('\n', "\r").into(),

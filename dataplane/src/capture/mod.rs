@@ -37,7 +37,7 @@ use memmap2::Mmap;
 pub(crate) use reader::{Reader, Taken};
 pub(crate) use record::{Stamp, Time};
 use window::{Impatient, Window};
-pub(crate) use writer::Writer;
+pub(crate) use writer::{Origin, Writer};
 pub use writer::{is_unrenamed_output, write_frames};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];

@@ -3,7 +3,8 @@
 //! A writer holds no descriptor between flushes, so there can be as many as there are ports. Its file counts
 //! microseconds, which every program reads, until a timestamp needs nanoseconds; then it is converted in place.
 //! The header's second reserved word, which readers ignore, holds a checksum of the file's name. That is how a
-//! later run tells the files that it may remove from a user's own, and from renamed copies.
+//! later run tells the files that it may remove from a user's own, and from renamed copies. Live traffic cannot be
+//! made again, so its files have another checksum, and no replay takes them for its own.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufReader, Read, Write};
@@ -19,8 +20,36 @@ const VERSION_2_4: u32 = 0x0004_0002;
 /// The most that libpcap takes. The header gives more only if a frame is longer.
 const USUAL_SNAP_LENGTH: u32 = 262_144;
 
+/// Where a file's frames come from.
+#[derive(Clone, Copy)]
+pub enum Origin {
+    /// A replay or a check.
+    Derived,
+    Live,
+}
+
+impl Origin {
+    /// Whether frames of this origin were written to the file, under the name that it has now.
+    pub fn wrote(self, path: &Path) -> bool {
+        let mut header = [0; FILE_HEADER];
+        File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok()
+            && header[4..16] == file_header(self.mark(path), false, 0)[4..16]
+    }
+
+    fn mark(self, path: &Path) -> u32 {
+        let mut checksum = flate2::Crc::new();
+        checksum.update(match self {
+            Self::Derived => b"tagline 1\0",
+            Self::Live => b"tagline live 1\0",
+        });
+        checksum.update(path.file_name().unwrap_or_default().as_bytes());
+        checksum.sum().max(1)
+    }
+}
+
 pub struct Writer {
     path: PathBuf,
+    mark: u32,
     /// Records that are not yet in the file, always with nanoseconds.
     pending: Vec<u8>,
     needs_nanoseconds: bool,
@@ -31,15 +60,16 @@ pub struct Writer {
 
 impl Writer {
     /// Creates the file, which must not exist.
-    pub fn create(path: PathBuf) -> io::Result<Self> {
-        let mut file = File::create_new(&path)?;
-        if let Err(error) = file.write_all(&file_header(&path, false, USUAL_SNAP_LENGTH)) {
+    pub fn create(path: PathBuf, origin: Origin) -> io::Result<Self> {
+        let (mut file, mark) = (File::create_new(&path)?, origin.mark(&path));
+        if let Err(error) = file.write_all(&file_header(mark, false, USUAL_SNAP_LENGTH)) {
             // Without its header it would pass for a user's file.
             let _ = fs::remove_file(&path);
             return Err(error);
         }
         Ok(Self {
             path,
+            mark,
             pending: Vec::new(),
             needs_nanoseconds: false,
             has_nanoseconds: false,
@@ -80,7 +110,7 @@ impl Writer {
             self.convert_to_nanoseconds(&file)?;
             self.has_nanoseconds = true;
         }
-        file.write_all_at(&file_header(&self.path, self.has_nanoseconds, self.snap_length), 0)?;
+        file.write_all_at(&file_header(self.mark, self.has_nanoseconds, self.snap_length), 0)?;
         file.write_all_at(&records, self.length)?;
         self.length += records.len() as u64;
         Ok(())
@@ -103,7 +133,7 @@ impl Writer {
 
 /// Writes whole frames, each at its second, to a file that must not exist.
 pub fn write_frames(path: &Path, frames: &[(u32, &[u8])]) -> io::Result<()> {
-    let mut writer = Writer::create(path.to_owned())?;
+    let mut writer = Writer::create(path.to_owned(), Origin::Derived)?;
     for &(second, frame) in frames {
         let time = Time(u64::from(second) * NANOSECONDS_PER_SECOND);
         writer.push(Stamp { time, original_length: frame.len() as u32 }, frame);
@@ -111,19 +141,13 @@ pub fn write_frames(path: &Path, frames: &[(u32, &[u8])]) -> io::Result<()> {
     writer.flush()
 }
 
-/// Whether this crate wrote the file, under the name that it has now.
+/// Whether a replay or [`write_frames`] wrote the file, under the name that it has now.
 pub fn is_unrenamed_output(path: &Path) -> bool {
-    let mut header = [0; FILE_HEADER];
-    File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok()
-        && header[4..16] == file_header(path, false, 0)[4..16]
+    Origin::Derived.wrote(path)
 }
 
-fn file_header(path: &Path, has_nanoseconds: bool, snap_length: u32) -> Vec<u8> {
-    let mut name = flate2::Crc::new();
-    name.update(b"tagline 1\0");
-    name.update(path.file_name().unwrap_or_default().as_bytes());
+fn file_header(mark: u32, has_nanoseconds: bool, snap_length: u32) -> Vec<u8> {
     let magic = if has_nanoseconds { NANOSECOND_MAGIC } else { MICROSECOND_MAGIC };
-    let mark = name.sum().max(1);
     [magic, VERSION_2_4, 0, mark, snap_length, LinkType::ETHERNET.0.into()].map(u32::to_le_bytes).concat()
 }
 

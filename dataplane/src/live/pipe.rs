@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 use std::{fs, io};
 
-use crate::capture::{Stamp, Time, Writer, is_unrenamed_output};
+use crate::capture::{Origin, Stamp, Time, Writer};
 
 /// A copy that the policy sent to the control thread.
 #[derive(Clone, Debug)]
@@ -32,10 +32,10 @@ pub struct PipeCapture(Writer);
 impl PipeCapture {
     /// Creates the file. It replaces one that Tagline wrote under this name, and no other.
     pub fn create(path: PathBuf) -> io::Result<Self> {
-        if path.is_file() && is_unrenamed_output(&path) {
+        if path.is_file() && [Origin::Live, Origin::Derived].iter().any(|origin| origin.wrote(&path)) {
             fs::remove_file(&path)?;
         }
-        Writer::create(path).map(Self)
+        Writer::create(path, Origin::Live).map(Self)
     }
 
     /// The file's path.

@@ -11,7 +11,7 @@ use tagline_compiler::Location;
 use super::ReplayError;
 use super::feed::Chunk;
 use super::folder::{Folder, pipe_file, port_file};
-use crate::capture::{Stamp, Writer};
+use crate::capture::{Origin, Stamp, Writer};
 use crate::{Datapath, Egress, EgressId, Outputs};
 
 /// With this many bytes staged, a worker waits for its turn instead of running further ahead.
@@ -145,7 +145,7 @@ impl<'a> Files<'a> {
             Egress::Pipe(name) => pipe_file(name),
         };
         let path = self.folder.path.join(name);
-        Writer::create(path.clone()).map_err(|source| write_error(&path, source))
+        Writer::create(path.clone(), Origin::Derived).map_err(|source| write_error(&path, source))
     }
 }
 

@@ -34,7 +34,7 @@ impl Folder {
         for entry in fs::read_dir(path).map_err(unusable)? {
             let entry = entry.map_err(unusable)?;
             let (path, name) = (entry.path(), entry.file_name());
-            let Some(name) = name.to_str().filter(|name| name.ends_with(".pcap")) else { continue };
+            let Some(name) = name.to_str().filter(|name| could_be_output(name)) else { continue };
             let metadata = entry.metadata().map_err(unusable)?;
             let is_earlier = metadata.is_file() && is_unrenamed_output(&path);
             if !is_earlier && !names.contains(name) {
@@ -49,6 +49,11 @@ impl Folder {
         earlier.into_iter().try_for_each(fs::remove_file).map_err(unusable)?;
         Ok(Self { path: path.into(), _lock: lock })
     }
+}
+
+/// Whether a replay of any network could write a file of this name. The captures of a check are not such files.
+fn could_be_output(name: &str) -> bool {
+    name.strip_suffix(".pcap").is_some_and(|stem| stem.starts_with("pipe.") || !stem.contains('.'))
 }
 
 /// Every name that a run of one network could write.

@@ -9,15 +9,17 @@ use crate::capture::{Capture, CaptureError, Warning};
 
 /// Goes through the captures once, merged by timestamp, until `visit` breaks. It is given each frame with the
 /// index of its capture and its original length. The result is what the captures held and this left out.
+/// A frame of more than `max_frame` bytes is an error.
 pub fn for_each_frame(
     captures: &mut [Capture],
+    max_frame: usize,
     mut visit: impl FnMut(usize, &[u8], u32) -> ControlFlow<()>,
 ) -> Result<Vec<Warning>, CaptureError> {
     let options = Options::default();
     let readers = captures
         .iter_mut()
         .zip(0..)
-        .map(|(capture, index)| Ok((capture.reader(options.max_frame, &options.stop)?, Ingress(index))));
+        .map(|(capture, index)| Ok((capture.reader(max_frame, &options.stop)?, Ingress(index))));
     let mut feed = Feed::new(readers.collect::<Result<_, CaptureError>>()?, options.repeat, false);
     let mut chunk = Chunk::new();
     loop {

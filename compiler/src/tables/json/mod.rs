@@ -19,7 +19,7 @@ use super::{
 use crate::field::Notation;
 use crate::syntax::Literal;
 use crate::term::Interner;
-use crate::{Field, Pattern, PortNo, SwitchId};
+use crate::{Field, Pattern, PortNo, SwitchId, encoding};
 
 /// Version 2 adds state. Tables without any are still written as version 1, which more readers know.
 const VERSION: u32 = 2;
@@ -185,8 +185,16 @@ impl Network {
         RuleEntry { table, priority, conditions: conditions.collect(), actions: actions.collect(), lines }
     }
 
-    /// Reads what [`Network::write_json`] wrote, in this release or an earlier one.
-    pub fn from_json(text: &str) -> Result<Self, JsonError> {
+    /// Reads what [`Network::write_json`] wrote, in this release or an earlier one. It may have been saved
+    /// as UTF-8 or UTF-16.
+    pub fn from_json(json: &(impl AsRef<[u8]> + ?Sized)) -> Result<Self, JsonError> {
+        match encoding::decode(json.as_ref()) {
+            (text, false) => Self::from_json_text(&text),
+            (_, true) => Err(JsonError::Malformed("the file is in neither UTF-8 nor UTF-16".into())),
+        }
+    }
+
+    fn from_json_text(text: &str) -> Result<Self, JsonError> {
         #[derive(Deserialize)]
         struct Header {
             version: u32,

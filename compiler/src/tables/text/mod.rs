@@ -125,7 +125,11 @@ impl Network {
     fn show_lines(&self, lines: &[SourceLine]) -> String {
         let by_file = lines.chunk_by(|a, b| a.file == b.file).map(|same| {
             let others = same[1..].iter().map(|line| line.line.to_string());
-            joined(std::iter::once(self.show_line(same[0])).chain(others), ",", "")
+            joined(
+                std::iter::once(self.show_line(same[0]).replace(char::is_control, " ")).chain(others),
+                ",",
+                "",
+            )
         });
         joined(by_file, " ", "")
     }
