@@ -1,10 +1,10 @@
 """`tagline check`: the benchmarks of KATch, and loop freedom on the largest network of the Topology Zoo."""
 
 import json
-import time
 from pathlib import Path
 
-from tools import SHARED, BenchError, Tagline, run
+from commands import SHARED, BenchError, run_measured
+from tagline import Tagline
 
 NKPL = SHARED / "data/nkpl"
 LOOPFREE = "Kdl loopfree"
@@ -35,11 +35,9 @@ def check_file(name: str, scratch: Path) -> Path:
 
 def check_cost(tagline: Tagline, name: str, scratch: Path) -> dict[str, float]:
     """The whole process, all of whose checks must hold."""
-    file, usage = check_file(name, scratch), scratch / "usage"
-    began = time.perf_counter()
-    report = run("/usr/bin/time", "-f", "%M", "-o", usage, tagline.binary, "check", file, "--json")
-    seconds, results = time.perf_counter() - began, json.loads(report)["results"]
+    report, cost = run_measured(tagline.binary, "check", check_file(name, scratch), "--json")
+    results = json.loads(report)["results"]
     if not results or not all(result["holds"] for result in results):
         raise BenchError(f"{name}: expected checks that hold, and found {results}")
-    figures = {"ms": seconds * 1000, "peak MB": int(usage.read_text()) * 1024 / 1e6}
+    figures = {"ms": cost.seconds * 1000, "peak MB": cost.megabytes}
     return figures | ({"KATch ms": COGENTCO[name][1] * 1000} if name in COGENTCO else {})

@@ -2,12 +2,16 @@
 
 import json
 import random
+import shutil
 from collections import Counter
+from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree
 
+from commands import SHARED, BenchError, run
 from frames import udp, write_capture
-from tools import SHARED, BenchError, Tagline, Workload, run
+from tagline import Tagline
+from workloads import Workload
 
 NETWORKS = ["Abilene", "Cogentco"]
 HOST_PORT = 1
@@ -48,9 +52,9 @@ def next_hops(graph: Graph, destination: int) -> dict[int, tuple[int, int]]:
 
 def write_network(name: str, flows: int, folder: Path) -> None:
     """One frame for each flow between two random hosts, in a capture for each host."""
-    file = (SHARED / f"data/zoo/{name}.graphml").resolve()
+    file = Path(shutil.copy(SHARED / f"data/zoo/{name}.graphml", folder))
     graph, rng = read_graph(file), random.Random(1)
-    (folder / "policy.kat").write_text(f'topology "{file}"\npolicy route; (id + {QUERY.format(switches=len(graph))})\n')
+    (folder / "policy.kat").write_text(f'topology "{file.name}"\npolicy route; (id + {QUERY.format(switches=len(graph))})\n')
 
     switches, towards = list(graph), {switch: next_hops(graph, switch) for switch in graph}
     sent: dict[int, list[tuple[int, bytes]]] = {switch: [] for switch in graph}
@@ -71,6 +75,7 @@ def write_network(name: str, flows: int, folder: Path) -> None:
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 
+@cache
 def survey(tagline: Tagline, workload: Workload) -> tuple[float, float]:
     """The switches that a packet visits on average, and the share of link crossings that carry a tag.
 

@@ -4,112 +4,115 @@ Rates swing from run to run, so a ratio is taken within each round. Every replay
 """
 
 import argparse
-import json
+import hashlib
+import math
 import os
-import platform
 import re
-import statistics
+import signal
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from checks import check_names
-from hops import NETWORKS
-from networks import network_names
-from openflow import RULES
-from stateful import CASES
-from suites import SUITES, Bench, Round
-from tools import ROOT, SHARED, BenchError, Tagline, classbench_sets
-
-RESULTS_VERSION = 1
-
-# The workloads that are no ClassBench sets.
-BUILT_IN = ["wire", "l2", "balancer", "routes"]
-
-# The rounds of one benchmark, by workload.
-Rounds = dict[str, list[Round]]
+from commands import ROOT, SHARED, BenchError
+from results import Results, Rows, shown, this_machine
+from suites import SUITES, Bench
+from tagline import Tagline
+from workloads import Cache, classbench_file, is_classbench
 
 
-def positive(text: str) -> int:
+def whole_number(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError("it must be 1 or more")
     return int(text)
 
 
+def duration(text: str) -> float:
+    if not 0.1 <= float(text) < math.inf:
+        raise argparse.ArgumentTypeError("it must be 0.1 or more")
+    return float(text)
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD",
-                        help="wire, l2, balancer, routes, or a ClassBench set's name or path (default: all)")
+                        help="wire, l2, balancer, routes, or a ClassBench set's name or path (default: each benchmark's own)")
     parser.add_argument("--only", action="append", choices=SUITES, help="run this benchmark; may be repeated")
-    parser.add_argument("--rounds", type=positive, default=5, help="rounds per workload (default: 5)")
-    parser.add_argument("--seconds", type=positive, default=2, help="length of a measurement (default: 2)")
+    parser.add_argument("--rounds", type=whole_number, default=5, help="rounds per workload (default: 5)")
+    parser.add_argument("--seconds", type=duration, default=2, help="length of a measurement (default: 2)")
+    parser.add_argument("--sweep-alone", action="store_true", help="leave the peers out of `flows` and `rules`")
     parser.add_argument("--tagline", type=Path, metavar="BINARY", help="measure this instead of a fresh build")
+    parser.add_argument("--cache", type=Path, metavar="DIR", default=ROOT / "target/bench/workloads",
+                        help="where generated workloads are kept (default: target/bench/workloads)")
     parser.add_argument("--results", type=Path, metavar="FILE", default=ROOT / "target/bench/results.json",
-                        help="where every round's figures go (default: target/bench/results.json)")
+                        help="the file that every round's figures are added to (default: target/bench/results.json)")
+    parser.add_argument("--report", action="store_true", help="measure nothing, and print the results file's tables")
+    parser.add_argument("--plots", type=Path, metavar="DIR", help="draw the results file's plots in this folder")
     arguments = parser.parse_args()
+    arguments.only = arguments.only or list(SUITES)
+    if arguments.report:
+        return arguments
     if not (SHARED / "bench").is_dir():
         parser.error(f"the workloads and the peers' scripts are not in {SHARED}; set TAGLINE_SHARED")
-    arguments.only = arguments.only or list(SUITES)
-    if {"rate", "acl"} & set(arguments.only) and os.geteuid() != 0:
-        parser.error("the peers need root; without it, use --only compile --only threads")
-    arguments.workloads = arguments.workloads or [*BUILT_IN, *classbench_sets()]
+    if os.geteuid() != 0 and (refused := [suite for suite in arguments.only if SUITES[suite].needs_root]):
+        parser.error(f"root is needed for {', '.join(refused)}; choose others with --only")
+    for name in filter(is_classbench, arguments.workloads):
+        classbench_file(name)
+    if not any(SUITES[suite].workloads(arguments.workloads) for suite in arguments.only):
+        parser.error("these benchmarks take none of these workloads")
     return arguments
 
 
-def machine() -> str:
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores"
+def print_table(results: Results, suite: str) -> None:
+    if suite in results.rounds:
+        print(f"\n{SUITES[suite].measure.__doc__}:\n\n{results.table(suite)}", flush=True)
 
 
-def table(results: Rounds) -> str:
-    """The medians, in Markdown."""
-    columns = list(dict.fromkeys(column for rounds in results.values() for column in rounds[0]))
-    rows = [["workload", *columns], ["---", *["---:"] * len(columns)]]
-    for name, rounds in results.items():
-        medians = {column: f"{statistics.median(one[column] for one in rounds):.2f}" for column in rounds[0]}
-        rows.append([name, *(medians.get(column, "") for column in columns)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def workloads_of(suite: str, chosen: list[str]) -> list[str]:
-    """Some benchmarks have workloads of their own, or take only one kind."""
-    if suite == "acl":
-        return [name for name in chosen if name not in BUILT_IN]
-    if suite == "networks":
-        return list(network_names())
-    if suite == "hops":
-        return NETWORKS
-    if suite == "checks":
-        return check_names()
-    if suite == "state":
-        return list(CASES)
-    return [f"{RULES} rules"] if suite == "install" else chosen
+def measure(arguments: argparse.Namespace, results: Results) -> None:
+    if results.machine != this_machine():
+        raise BenchError(f"{results.path} is from another machine ({results.machine}); name a new file with --results")
+    tagline = Tagline(arguments.tagline.resolve()) if arguments.tagline else Tagline.build()
+    huge_pages = re.findall(r"HugePages_Free:\s*(\d+)", Path("/proc/meminfo").read_text())
+    settings = {"seconds": arguments.seconds, "free huge pages": sum(map(int, huge_pages)),
+                "tagline sha256": hashlib.sha256(tagline.binary.read_bytes()).hexdigest()}
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(tagline, arguments.seconds, Cache(arguments.cache.resolve()), Path(scratch), not arguments.sweep_alone)
+        for suite in arguments.only:
+            for name in SUITES[suite].workloads(arguments.workloads):
+                rounds: list[Rows] = []
+                for number in range(1, arguments.rounds + 1):
+                    began = time.monotonic()
+                    rounds.append(SUITES[suite].measure(bench, name))
+                    for row, figures in rounds[-1].items():
+                        line = ", ".join(f"{column} {shown(value)}" for column, value in figures.items())
+                        print(f"{suite}, {row}, round {number} ({time.monotonic() - began:.0f} s): {line}", file=sys.stderr)
+                    # A full run is long, so keep what there is in case it is stopped.
+                    results.record(suite, rounds, settings)
+            print_table(results, suite)
 
 
 def main() -> None:
     arguments = parse_arguments()
-    tagline = Tagline(arguments.tagline.resolve()) if arguments.tagline else Tagline.build()
-    arguments.results.parent.mkdir(parents=True, exist_ok=True)
-    results: dict[str, Rounds] = {}
-    saved = {"version": RESULTS_VERSION, "machine": machine(), "seconds": arguments.seconds, "results": results}
-    print(f"{machine()}; medians of {arguments.rounds} round(s)")
-    with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(tagline, arguments.seconds, Path(scratch))
+    is_new = not arguments.report and not arguments.results.exists()
+    results = Results(arguments.results) if is_new else Results.load(arguments.results)
+    print(f"{results.machine}; medians")
+    if arguments.report:
         for suite in arguments.only:
-            for name in workloads_of(suite, arguments.workloads):
-                for number in range(1, arguments.rounds + 1):
-                    figures = SUITES[suite](bench, name)
-                    shown = ", ".join(f"{column} {value:.2f}" for column, value in figures.items())
-                    print(f"{suite}, {name}, round {number}: {shown}", file=sys.stderr)
-                    results.setdefault(suite, {}).setdefault(name, []).append(figures)
-                    # A full run is long, so keep what there is in case it is stopped.
-                    arguments.results.write_text(json.dumps(saved, indent=2) + "\n")
-            if suite in results:
-                print(f"\n{SUITES[suite].__doc__}:\n\n{table(results[suite])}", flush=True)
+            print_table(results, suite)
+    else:
+        measure(arguments, results)
+    if arguments.plots:
+        # Only plots need matplotlib.
+        from plots import draw_plots
+        draw_plots(results, arguments.plots)
 
 
 if __name__ == "__main__":
+    # Either signal unwinds, which ends the switches and senders that are running.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         main()
-    except BenchError as error:
+    except (BenchError, OSError) as error:
         sys.exit(f"scripts/bench: {error}")
+    except KeyboardInterrupt:
+        sys.exit("scripts/bench: stopped; the finished rounds are saved")

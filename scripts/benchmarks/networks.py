@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tools import SHARED
+from commands import SHARED
 
 ZOO_QUERIES = {
     # A counter for every pair of entry and exit switch.

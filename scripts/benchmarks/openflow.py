@@ -1,37 +1,16 @@
 """Times the filling of a private Open vSwitch, by Tagline and by ovs-ofctl."""
 
 import os
-import re
-import signal
 import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tools import BenchError, Tagline, run
+from commands import BenchError, run, running, wait_for
+from tagline import Tagline
 
 RULES = 10_000
-
-
-@contextmanager
-def running(*command: object, log: int = subprocess.DEVNULL) -> Iterator["subprocess.Popen[str]"]:
-    with subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, stderr=log, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.send_signal(signal.SIGKILL)
-
-
-def wait_for(what: str, path: Path, pattern: str) -> str:
-    """The first group of a pattern, once it is in a file."""
-    deadline = time.monotonic() + 60
-    while time.monotonic() < deadline:
-        if path.exists() and (found := re.search(pattern, path.read_text())):
-            return found[1]
-        time.sleep(0.01)
-    raise BenchError(f"{what} does not start")
 
 
 class Bridge:

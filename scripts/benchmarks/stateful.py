@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
+from commands import BenchError, Report, run_measured
 from frames import udp, write_capture
-from tools import BenchError, Tagline, Workload, run
+from results import Figures
+from tagline import Tagline
+from workloads import Workload
 
 ESTABLISHED = 100_000
 LEARNED = 1_000_000
@@ -25,9 +27,6 @@ policy first { turn = 0 -> turn := 1; port := 2, turn = 1 -> turn := 2; port := 
 # For each workload that is put behind a quota, a condition on the packets that count: all, and a random half.
 COUNTED = {"wire": "port = 1", "l2": "ethDst = 00:00:00:00:00:01/00:00:00:00:00:01"}
 
-Figures = dict[str, float]
-Report = dict[str, Any]
-
 
 def expect(report: Report, **wanted: object) -> None:
     found = {key: report[key] for key in wanted}
@@ -38,17 +37,16 @@ def expect(report: Report, **wanted: object) -> None:
 @dataclass(frozen=True)
 class Rig:
     tagline: Tagline
-    seconds: int
+    seconds: float
     scratch: Path
     workload: Callable[[str], Workload]
 
     def replay(self, policy: str, *arguments: object) -> Report:
         """The report, with the process's peak megabytes."""
-        source, usage = self.scratch / "stateful.kat", self.scratch / "usage"
+        source = self.scratch / "stateful.kat"
         source.write_text(policy)
-        timed = "/usr/bin/time", "-f", "%M", "-o", usage
-        report: Report = json.loads(run(*timed, self.tagline.binary, "replay", source, *arguments, "--json"))
-        return report | {"peak MB": int(usage.read_text()) * 1024 / 1e6}
+        report, cost = run_measured(self.tagline.binary, "replay", source, *arguments, "--json")
+        return {**json.loads(report), "peak MB": cost.megabytes}
 
     def both_ways(self, name: str, make: Callable[[random.Random], tuple[list[bytes], list[bytes]]]) -> list[str]:
         """The arguments for frames at ports 1 and 2, mixed at random. Their captures are made once."""
@@ -106,7 +104,7 @@ def quota(rig: Rig, name: str, is_conditional: bool, threads: int) -> Figures:
     """A workload behind a quota that it never reaches, against the same without one."""
     workload = rig.workload(name)
     counting = f"(if {COUNTED[name]} then bytes += length else id)" if is_conditional else "bytes += length"
-    rest, trace = (workload.folder / "policy.kat").read_text(), workload.folder / "trace.pcap"
+    rest, trace = workload.policy.read_text(), workload.trace
 
     def limited(limit: int) -> str:
         return f"switch var bytes = 0\npolicy {counting}; bytes <= {limit}; ({rest})"
@@ -123,7 +121,7 @@ def quota(rig: Rig, name: str, is_conditional: bool, threads: int) -> Figures:
 
 
 def round_robin(rig: Rig) -> Figures:
-    report = rig.replay(ROUND_ROBIN, rig.workload("l2").folder / "trace.pcap", "--seconds", rig.seconds)
+    report = rig.replay(ROUND_ROBIN, rig.workload("l2").trace, "--seconds", rig.seconds)
     expect(report, outputs={f"1@{2 + turn}": (report["packets"] + 2 - turn) // 3 for turn in range(3)})
     return rig.against_l2(report["mpps"])
 
