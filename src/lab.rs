@@ -19,24 +19,17 @@ mod system;
 mod wiring;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgMatches, FromArgMatches};
-use tagline_compiler::state::State;
-use tagline_compiler::tables::Network;
 
 pub use self::files::FOLDER;
 use self::isolate::Side;
-use self::plan::Plan;
 use self::session::Session;
 use self::system::Tool;
-use crate::check::Gate;
 use crate::failure::Failure;
 use crate::policy::PolicyArgs;
-use crate::state::{StateArgs, StateFile};
-use crate::status::SocketArgs;
-use crate::switch::{self, pipes::Pipes};
+use crate::running::RunningArgs;
 
 /// Clap cannot derive arguments that a subcommand replaces, when they hold other groups.
 pub enum Args {
@@ -61,18 +54,8 @@ pub struct StartArgs {
     #[arg(long)]
     arp: bool,
 
-    /// Write the frames of a pipe to a pcap file; repeat for each pipe
-    #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = switch::parse_pipe)]
-    pipes: Vec<(String, PathBuf)>,
-
     #[command(flatten)]
-    gate: Gate,
-
-    #[command(flatten)]
-    state: StateArgs,
-
-    #[command(flatten)]
-    socket: SocketArgs,
+    running: RunningArgs,
 
     /// What to run in the lab [default: $SHELL]
     #[arg(last = true)]
@@ -100,7 +83,7 @@ fn start(args: StartArgs) -> Result<ExitCode, Failure> {
         Kind::Ovs => openflow::prepare(&args)?,
     };
     let ip = Tool::find("ip", "iproute2")?;
-    let socket = args.socket.bind("lab", &args.policy.path)?;
+    let socket = args.running.server.bind("lab", &args.policy.path)?;
 
     let entrance = match isolate::split()? {
         Side::Outside(lab) => return lab.wait(),
@@ -111,17 +94,6 @@ fn start(args: StartArgs) -> Result<ExitCode, Failure> {
     wiring::build(&plan, &ip, args.arp)?;
     let switches = start_switches(&args, &plan, socket.serve()?)?;
     session.run(&args.command, &plan, switches)
-}
-
-impl StartArgs {
-    fn plan(&self, network: &Network) -> Result<Plan, Failure> {
-        Pipes::check(&self.pipes, network)?;
-        Plan::new(network)
-    }
-
-    fn open_state(&self, network: &Network) -> Result<(State, StateFile), Failure> {
-        self.state.open(network, &Pipes::paths(&self.pipes))
-    }
 }
 
 impl clap::Args for Args {

@@ -10,10 +10,13 @@ mod failure;
 mod lab;
 #[cfg(feature = "manuals")]
 mod manuals;
+mod measures;
 mod output;
 mod place;
 mod policy;
 mod replay;
+#[cfg(target_os = "linux")]
+mod running;
 mod state;
 #[cfg(target_os = "linux")]
 mod status;

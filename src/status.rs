@@ -3,19 +3,28 @@
 //! The running command words its own report, for people and as JSON, and this side only shows it. So a report
 //! can grow without a change here or in the [`protocol`].
 
+mod desk;
+mod exposition;
 mod folder;
+mod http;
 mod protocol;
+mod reporter;
 mod server;
 mod socket;
+mod summary;
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-pub use self::protocol::Report;
-use self::protocol::{Answer, Question, Topic};
-pub use self::server::{Request, Server, SocketArgs};
+use clap::builder::RangedU64ValueParser;
+
+pub use self::desk::Wish;
+use self::protocol::{Answer, MOST_ROWS, Question, Topic};
+pub use self::reporter::{Reporter, Subject};
+pub use self::server::{Server, ServerArgs};
+pub use self::summary::{Learned, Style, Summary};
 use crate::failure::Failure;
 use crate::output;
 use crate::replay::parse_seconds;
@@ -25,7 +34,7 @@ const PATIENCE_IN_A_LIST: Duration = Duration::from_secs(1);
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
-/// Show the counters, queries, variables and facts of a running switch, controller or lab
+/// Show the ports, drops, busiest rules, state and latency of a running switch, controller or lab
 #[derive(clap::Args)]
 pub struct Args {
     /// Print the report as JSON, on one line
@@ -34,6 +43,12 @@ pub struct Args {
     /// First wait until the switches have caught up with the packets so far
     #[arg(long)]
     sync: bool,
+    /// List the N busiest rules, with their source lines
+    #[arg(long, value_name = "N", default_value = "10", value_parser = rows())]
+    rules: usize,
+    /// List up to N facts of each relation
+    #[arg(long, value_name = "N", default_value = "5", value_parser = rows())]
+    facts: usize,
     /// Print the report again every S seconds, until the process ends [default: 1]
     #[arg(long, value_name = "S", num_args = 0..=1, default_missing_value = "1", value_parser = parse_seconds)]
     watch: Option<Duration>,
@@ -45,9 +60,14 @@ pub struct Args {
     timeout: Duration,
 }
 
+fn rows() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(..=MOST_ROWS as u64)
+}
+
 pub fn run(args: Args) -> Result<(), Failure> {
     let path = args.socket.clone().map_or_else(find_only, Ok)?;
-    let question = Question::new(Topic::Report, args.sync);
+    let question =
+        Question { sync: args.sync, rules: args.rules, facts: args.facts, ..Question::new(Topic::Report) };
     let is_screen = args.watch.is_some() && !args.json && io::stdout().is_terminal();
     for round in 0u64.. {
         let Answer { process, report, error, .. } = match protocol::ask(&path, &question, args.timeout) {
@@ -87,7 +107,7 @@ fn find_only() -> Result<PathBuf, Failure> {
         [only] => Ok(only.clone()),
         several => {
             let describe = |path: &PathBuf| {
-                let answer = protocol::ask(path, &Question::new(Topic::Process, false), PATIENCE_IN_A_LIST);
+                let answer = protocol::ask(path, &Question::new(Topic::Process), PATIENCE_IN_A_LIST);
                 let process =
                     answer.map_or("does not answer".to_owned(), |answer| answer.process.to_string());
                 format!("\n  --socket {}  # {process}", path.display())

@@ -2,7 +2,6 @@
 
 pub mod control;
 pub mod pipes;
-pub mod report;
 
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
@@ -16,14 +15,12 @@ use tagline_dataplane::{SharedState, StateChange};
 
 use self::control::{Control, Signals, keep_state};
 use self::pipes::Pipes;
-use self::report::Style;
-use crate::check::Gate;
 use crate::control::{OpenFlowArgs, Service, Source};
 use crate::failure::Failure;
 use crate::place::{Place, SwitchName};
 use crate::policy::PolicyArgs;
-use crate::state::StateArgs;
-use crate::status::SocketArgs;
+use crate::running::RunningArgs;
+use crate::status::Style;
 
 /// Forward between live interfaces
 ///
@@ -59,22 +56,12 @@ pub struct Args {
     #[arg(long)]
     busy_poll: bool,
 
-    /// Write the frames of a pipe to a pcap file; repeat for each pipe
-    #[arg(long = "pipe", value_name = "NAME=FILE", value_parser = parse_pipe)]
-    pipes: Vec<(String, PathBuf)>,
-
     /// Print the counters as one line of JSON
     #[arg(long)]
     json: bool,
 
     #[command(flatten)]
-    gate: Gate,
-
-    #[command(flatten)]
-    state: StateArgs,
-
-    #[command(flatten)]
-    socket: SocketArgs,
+    running: RunningArgs,
 
     #[command(flatten)]
     openflow: OpenFlowArgs,
@@ -97,16 +84,15 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
     args.openflow.check_unused()?;
     let tables = args.tables()?;
-    Pipes::check(&args.pipes, tables.network())?;
-    let (state, file) = args.state.open(tables.network(), &Pipes::paths(&args.pipes))?;
+    let (state, file) = args.running.open(tables.network())?;
     let mut options = args.options();
     options.state = Some(SharedState::new(Arc::clone(tables.network()), state));
     // Until here there was nothing to put back, and a long compile could be interrupted.
     signals.catch_stops()?;
-    let socket = args.socket.bind("switch", &args.policy.path)?;
+    let socket = args.running.server.bind("switch", &args.policy.path)?;
     let switch = Switch::start(tables, &options)?;
-    let pipes = Pipes::create(&args.pipes)?;
-    let (saver, server) = (Some(keep_state(file, &switch)?), Some(socket.serve()?));
+    let pipes = Pipes::create(&args.running.pipes)?;
+    let (saver, server) = (keep_state(file, &switch)?, socket.serve()?);
     let style = args.style();
     Control { switch, pipes, style, saver, server, compile: Arc::new(move || args.tables()) }
         .run(&signals.caught)
@@ -116,22 +102,21 @@ pub fn run(args: Args) -> Result<(), Failure> {
 fn run_with_openflow(args: &Args, signals: &Signals) -> Result<(), Failure> {
     let mut options = args.openflow.options()?;
     let (switches, ports) = args.numbered();
-    let source = Source::new(args.policy.clone(), args.gate, switches, ports)?;
+    let source = Source::new(args.policy.clone(), args.running.gate, switches, ports)?;
     let (policy, compiled) = source.load()?;
     let network = compiled.network.clone();
-    Pipes::check(&args.pipes, &network)?;
     let ports = args.ports(&network)?;
     let others = find_switches(&network, args.switches.as_deref().unwrap_or_default())?;
     let tables = Tables::new(network.clone(), ports.clone(), Some(&others))?;
     let switches = tables.switches().to_vec();
-    let (state, file) = args.state.open(&network, &Pipes::paths(&args.pipes))?;
+    let (state, file) = args.running.open(&network)?;
     let (state, mut own_options) = (SharedState::new(network.clone(), state), args.options());
     own_options.state = Some(state.clone());
     options.memory = Some(Memory::lent(move |visit| state.update(|_, state| visit(state))));
     signals.catch_stops()?;
-    let socket = args.socket.bind("switch", &args.policy.path)?;
+    let socket = args.running.server.bind("switch", &args.policy.path)?;
     let switch = Arc::new(Switch::start(tables, &own_options)?);
-    let pipes = Pipes::create(&args.pipes)?;
+    let pipes = Pipes::create(&args.running.pipes)?;
 
     let (locations, running) = (ports.iter().map(|port| port.at).collect(), Arc::downgrade(&switch));
     let publish = move |network| {
@@ -178,7 +163,7 @@ impl Args {
     /// Reads and compiles the policy.
     fn tables(&self) -> Result<Tables, Failure> {
         let (numbered, live_ports) = self.numbered();
-        let network = Arc::new(self.gate.compile(&self.policy, &numbered, &live_ports)?);
+        let network = Arc::new(self.running.gate.compile(&self.policy, &numbered, &live_ports)?);
         let ports = self.ports(&network)?;
         let others = self.switches.as_deref().map(|names| find_switches(&network, names)).transpose()?;
         Ok(Tables::new(network, ports, others.as_deref())?)

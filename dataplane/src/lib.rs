@@ -34,6 +34,8 @@ mod cpu;
 mod datapath;
 mod engine;
 mod frame;
+mod hits;
+mod latency;
 #[cfg(target_os = "linux")]
 pub mod live;
 pub mod replay;
@@ -42,4 +44,6 @@ mod shared;
 pub use batch::BATCH;
 pub use datapath::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
 pub use engine::{Count, Counters, Descriptor, DropReason, Engine, Input, Outputs};
+pub use hits::{RuleHits, TableHits};
+pub use latency::Latency;
 pub use shared::{SharedState, StateChange};

@@ -1,21 +1,19 @@
-//! The main thread of a controller: signals, reports and piped frames.
+//! The main thread of a controller: signals, reloads and piped frames.
 
 use std::ffi::c_int;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, never, select, unbounded};
+use crossbeam_channel::{Receiver, never, select};
 use signal_hook::consts::{SIGHUP, SIGUSR1, SIGXFSZ};
 use tagline_ctrl::control::{self, Controller};
 use tagline_dataplane::live::{Piped, Switch};
 use tracing::error;
 
 use super::Source;
-use super::report::Totals;
 use crate::failure::Failure;
 use crate::state::{Saver, StateFile};
-use crate::status::{Report, Request, Server};
+use crate::status::{Learned, Reporter, Server, Style, Subject, Summary, Wish};
 use crate::switch::pipes::Pipes;
-use crate::switch::report::Style;
 
 pub struct Service {
     pub controller: Controller,
@@ -36,44 +34,70 @@ pub fn keep_state(file: StateFile, controller: &Controller) -> Result<Saver, Fai
 
 impl Service {
     /// Serves until a signal, or a fault of the software switch, stops it.
-    pub fn run(mut self, signals: &Receiver<c_int>) -> Result<(), Failure> {
-        let remote = self.controller.piped().clone();
-        let local = self.switch.as_ref().map_or_else(never, |switch| switch.piped().clone());
-        let failures = self.switch.as_ref().map_or_else(never, |switch| switch.failures().clone());
-        let adopt = |piped: control::Piped| Piped::new(piped.pipe, piped.time, piped.frame);
-        let (caught_up, synced) = unbounded();
+    pub fn run(self, signals: &Receiver<c_int>) -> Result<(), Failure> {
+        let Self { controller, source, switch, mut pipes, style, saver, server } = self;
+        let running =
+            Running { controller: &controller, switch: switch.as_deref(), source, style, saver: &saver };
+        server.report_during(running.subject(), |reporter| running.serve(signals, reporter, &mut pipes))?;
+        let ((remote, local), memory) = (running.piped(), controller.memory().clone());
+        let status = controller.stop();
+        let software = switch.and_then(Arc::into_inner).map(|switch| (switch.tables(), switch.stop()));
+        pipes.write(remote.try_iter().map(adopt).chain(local.try_iter()));
+        let saved = saver.finish();
+        let mut summary =
+            Summary::new(&status.network, memory.read(|state| Learned::new(&status.network, state, 0)));
+        summary.add_openflow(status, software.as_ref().map_or(&[], |(tables, _)| tables.switches()), None);
+        if let Some((tables, status)) = software {
+            summary.add_software(tables.network(), status?);
+        }
+        summary.print(style)?;
+        pipes.finish().and(saved)
+    }
+}
+
+fn adopt(piped: control::Piped) -> Piped {
+    Piped::new(piped.pipe, piped.time, piped.frame)
+}
+
+struct Running<'a> {
+    controller: &'a Controller,
+    switch: Option<&'a Switch>,
+    source: Source,
+    style: Style,
+    saver: &'a Saver,
+}
+
+impl Running<'_> {
+    fn subject(&self) -> Subject<'_> {
+        Subject::Controller(self.controller, self.switch)
+    }
+
+    /// The frames of the OpenFlow switches' pipes, and of the software switch's.
+    fn piped(&self) -> (Receiver<control::Piped>, Receiver<Piped>) {
+        (self.controller.piped().clone(), self.switch.map_or_else(never, |switch| switch.piped().clone()))
+    }
+
+    fn serve(&self, signals: &Receiver<c_int>, reporter: &Reporter, pipes: &mut Pipes) {
+        let (remote, local) = self.piped();
+        let failures = self.switch.map_or_else(never, |switch| switch.failures().clone());
         loop {
             select! {
                 recv(signals) -> signal => match signal {
                     Ok(SIGHUP) => self.reload(),
                     Ok(SIGUSR1) => self.print_counters().unwrap_or_else(|failure| failure.report()),
                     Ok(SIGXFSZ) => {}
-                    _ => break,
+                    _ => return,
                 },
-                recv(remote) -> first => self.pipes.write(first.into_iter().chain(remote.try_iter().take(remote.len())).map(adopt)),
-                recv(local) -> first => self.pipes.write(first.into_iter().chain(local.try_iter().take(local.len()))),
-                recv(self.server.requests()) -> request => match request {
-                    Ok(request) if request.wants_sync() => {
-                        let caught_up = caught_up.clone();
-                        self.controller.sync(move || drop(caught_up.send(request)));
-                    }
-                    request => request.into_iter().for_each(|request| self.answer(request)),
-                },
-                recv(synced) -> request => {
-                    self.pipes.write(remote.try_iter().take(remote.len()).map(adopt));
-                    request.into_iter().for_each(|request| self.answer(request));
+                recv(remote) -> first => pipes.write(first.into_iter().chain(remote.try_iter().take(remote.len())).map(adopt)),
+                recv(local) -> first => pipes.write(first.into_iter().chain(local.try_iter().take(local.len()))),
+                recv(reporter.caught_up()) -> request => {
+                    let Ok(request) = request else { return };
+                    pipes.write(remote.try_iter().take(remote.len()).map(adopt));
+                    reporter.release(request);
                 }
-                recv(failures) -> _ => break,
+                recv(failures) -> _ => return,
             }
         }
-        let memory = self.controller.memory().clone();
-        let status = self.controller.stop();
-        let software = self.switch.and_then(Arc::into_inner).map(|switch| (switch.tables(), switch.stop()));
-        self.pipes.write(remote.try_iter().map(adopt).chain(local.try_iter()));
-        let saved = self.saver.finish();
-        let software = software.map(|(tables, status)| status.map(|status| (tables, status))).transpose()?;
-        Totals::new(status, &memory.copy(), software).print(self.style)?;
-        self.pipes.finish().and(saved)
     }
 
     fn reload(&self) {
@@ -87,18 +111,7 @@ impl Service {
         }
     }
 
-    fn totals(&self) -> Result<Totals, Failure> {
-        let status = self.controller.status();
-        let software =
-            self.switch.as_ref().map(|switch| switch.status().map(|status| (switch.tables(), status)));
-        Ok(Totals::new(status, &self.controller.memory().copy(), software.transpose()?))
-    }
-
-    fn answer(&self, request: Request) {
-        request.answer(self.totals().map(|totals| Report { text: totals.to_text(), json: totals.to_json() }));
-    }
-
     fn print_counters(&self) -> Result<(), Failure> {
-        self.totals()?.print(self.style)
+        self.subject().summarize(Wish::default())?.print(self.style)
     }
 }

@@ -11,18 +11,18 @@ use super::plan::Plan;
 use super::switches::{Start, Switches};
 use crate::control::{OpenFlowArgs, Service, Source, keep_state};
 use crate::failure::Failure;
+use crate::status::Style;
 use crate::switch::pipes::Pipes;
-use crate::switch::report::Style;
 
 /// How long the bridges may take to connect and be filled.
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
-    let source = Source::new(args.policy.clone(), args.gate, Vec::new(), Vec::new())?;
+    let source = Source::new(args.policy.clone(), args.running.gate, Vec::new(), Vec::new())?;
     let (policy, compiled) = source.load()?;
-    let plan = args.plan(&compiled.network)?;
+    let plan = Plan::new(&compiled.network)?;
     let ovs = Ovs::find(&plan, &compiled.network)?;
-    let (state, file) = args.open_state(&compiled.network)?;
+    let (state, file) = args.running.open(&compiled.network)?;
     let start = move |args: &StartArgs, plan: &Plan, server| {
         // The default address is on the loopback interface, which is the lab's own.
         let mut options = OpenFlowArgs::default().options()?;
@@ -32,7 +32,7 @@ pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
         wait_until_filled(&controller)?;
         let plan = plan.clone();
         let source = source.with_check(move |network| plan.check_fits(network));
-        let pipes = Pipes::create(&args.pipes)?;
+        let pipes = Pipes::create(&args.running.pipes)?;
         let saver = keep_state(file, &controller)?;
         let service = Service { controller, source, switch: None, pipes, style: Style::Aside, saver, server };
         Switches::serve(|signals| service.run(signals))

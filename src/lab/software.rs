@@ -14,14 +14,13 @@ use super::plan::Plan;
 use super::switches::{Start, Switches};
 use crate::failure::Failure;
 use crate::state::StateFile;
-use crate::status::Server;
+use crate::status::{Server, Style};
 use crate::switch::control::{Control, keep_state};
 use crate::switch::pipes::Pipes;
-use crate::switch::report::Style;
 
 pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
-    let network = args.gate.compile(&args.policy, &[], &[])?;
-    let (plan, state) = (args.plan(&network)?, args.open_state(&network)?);
+    let network = args.running.gate.compile(&args.policy, &[], &[])?;
+    let (plan, state) = (Plan::new(&network)?, args.running.open(&network)?);
     Ok((plan, Box::new(|args, plan, server| start(args, plan, network, state, server))))
 }
 
@@ -43,14 +42,14 @@ fn start(
     let start = || Switch::start(first, &options);
     // The switch logs a line for each port, which here would say the same of all.
     let switch = if enabled!(Level::DEBUG) { start() } else { with_default(NoSubscriber::new(), start) }?;
-    let pipes = Pipes::create(&args.pipes)?;
-    let (policy, gate, plan) = (args.policy.clone(), args.gate, plan.clone());
+    let pipes = Pipes::create(&args.running.pipes)?;
+    let (policy, gate, plan) = (args.policy.clone(), args.running.gate, plan.clone());
     let compile = Arc::new(move || {
         let network = gate.compile(&policy, &[], &[])?;
         plan.check_fits(&network)?;
         tables(&plan, network)
     });
-    let (saver, server) = (Some(keep_state(file, &switch)?), Some(server));
+    let saver = keep_state(file, &switch)?;
     let control = Control { switch, pipes, style: Style::Aside, compile, saver, server };
     Switches::serve(|signals| control.run(signals))
 }

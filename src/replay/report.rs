@@ -7,27 +7,14 @@ use indexmap::IndexMap;
 use indicatif::HumanCount;
 use serde::Serialize;
 use tagline_compiler::tables::{Network, Sink};
+use tagline_dataplane::Egress;
 use tagline_dataplane::capture::Warning;
 use tagline_dataplane::replay::Report;
-use tagline_dataplane::{Count, Egress};
 
+use crate::measures::{Histogram, Traffic};
 use crate::state::StateSummary;
 
 const JSON_VERSION: u32 = 1;
-const QUANTILES: [(&str, f64); 5] =
-    [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
-
-#[derive(Clone, Copy, Default, Serialize)]
-struct Traffic {
-    packets: u64,
-    bytes: u64,
-}
-
-impl From<&Count> for Traffic {
-    fn from(count: &Count) -> Self {
-        Self { packets: count.packets, bytes: count.bytes }
-    }
-}
 
 /// The fields are the JSON keys.
 #[derive(Serialize)]
@@ -40,7 +27,7 @@ pub struct Summary {
     seconds: f64,
     elapsed_seconds: f64,
     mpps: f64,
-    latency_ns: IndexMap<&'static str, u64>,
+    latency_ns: Histogram,
     outputs: IndexMap<String, u64>,
     output_bytes: IndexMap<String, u64>,
     links: IndexMap<String, Traffic>,
@@ -82,7 +69,6 @@ impl Summary {
             Warning::Skipped { frames, .. } => *frames,
             _ => 0,
         });
-        let latency = |(name, share)| Some((name, report.latency.quantile(share)?.as_nanos() as u64));
         let seconds = report.busy.as_secs_f64();
         Self {
             version: JSON_VERSION,
@@ -93,7 +79,7 @@ impl Summary {
             seconds,
             elapsed_seconds: report.elapsed.as_secs_f64(),
             mpps: if seconds > 0.0 { counters.packets as f64 / seconds / 1e6 } else { 0.0 },
-            latency_ns: QUANTILES.into_iter().filter_map(latency).collect(),
+            latency_ns: report.latency.counts().collect(),
             outputs,
             output_bytes,
             links,
@@ -164,8 +150,6 @@ impl fmt::Display for Summary {
             "\nrate     {:.2} Mpps over {:.6} s on {} thread{plural}",
             self.mpps, self.seconds, self.threads
         )?;
-        let latencies =
-            self.latency_ns.iter().map(|(name, &time)| format!("{name} {:.1}", time as f64 / 1e3));
-        writeln!(f, "latency  {} (µs in the engine)", latencies.collect::<Vec<_>>().join(", "))
+        writeln!(f, "latency  {} (µs in the engine)", self.latency_ns)
     }
 }

@@ -10,10 +10,10 @@ use tagline_compiler::tables::Network;
 /// The fields are the JSON keys.
 #[derive(Serialize)]
 pub struct StateSummary {
-    variables: IndexMap<String, u64>,
+    pub variables: IndexMap<String, u64>,
     facts: usize,
-    facts_refused: u64,
-    facts_undecided: u64,
+    pub facts_refused: u64,
+    pub facts_undecided: u64,
     #[serde(skip)]
     keeps_facts: bool,
 }

@@ -18,12 +18,21 @@ pub const VERSION: u32 = 1;
 pub const LONGEST_QUESTION: u64 = 1 << 12;
 const LONGEST_ANSWER: u64 = 1 << 30;
 
+/// The most rules that a report lists, and the most facts of one relation.
+pub const MOST_ROWS: usize = 100_000;
+
 #[derive(Serialize, Deserialize)]
 pub struct Question {
-    version: u32,
+    pub version: u32,
     pub ask: Topic,
     #[serde(default)]
     pub sync: bool,
+    /// How many of the busiest rules to list.
+    #[serde(default)]
+    pub rules: usize,
+    /// How many facts of each relation to list.
+    #[serde(default)]
+    pub facts: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,8 +68,8 @@ pub struct Report {
 }
 
 impl Question {
-    pub fn new(ask: Topic, sync: bool) -> Self {
-        Self { version: VERSION, ask, sync }
+    pub fn new(ask: Topic) -> Self {
+        Self { version: VERSION, ask, sync: false, rules: 0, facts: 0 }
     }
 }
 

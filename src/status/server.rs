@@ -1,77 +1,99 @@
-//! The side of `tagline status` that a running command starts.
-//!
-//! Each client has a thread that does its reading and writing, and the command sees only whole [`Request`]s,
-//! whose answers it hands over without waiting. So no client can hold the command up. When there are too many
-//! clients the oldest is cut off, so none can keep the others out either.
+//! The sockets on which a running command answers `tagline status` and Prometheus.
 
-use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::net::Shutdown;
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
-use std::time::Duration;
-use std::{process, thread};
+use std::process;
 
+use clap::builder::RangedU64ValueParser;
 use crossbeam_channel::{Receiver, Sender, bounded};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
-use super::folder;
-use super::protocol::{self, Answer, LONGEST_QUESTION, Process, Question, Report, Topic, VERSION};
+use super::desk::{Desk, Freshness, PATIENCE, Request, Wish, shut_down};
+use super::exposition::MOST_SERIES;
+use super::protocol::{self, Answer, LONGEST_QUESTION, MOST_ROWS, Process, Question, Report, Topic, VERSION};
+use super::reporter::{Reporter, Subject};
 use super::socket::{self, Listener};
+use super::{folder, http};
 use crate::failure::Failure;
 
-const MOST_CLIENTS: usize = 32;
-
-/// How long a client may go without sending or reading.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// How soon a client that has left is noticed, and accepting is tried again after a fault.
-const PAUSE: Duration = Duration::from_millis(200);
-
 #[derive(clap::Args, Clone, Debug)]
-pub struct SocketArgs {
+pub struct ServerArgs {
     /// Answer `tagline status` on this Unix socket [default: one in the user's runtime folder]
     #[arg(id = "status_socket", long = "socket", value_name = "PATH")]
     path: Option<PathBuf>,
+
+    /// Serve Prometheus metrics on this address; a port alone is on 127.0.0.1
+    #[arg(long, value_name = "[HOST:]PORT", value_parser = parse_address)]
+    metrics: Option<SocketAddr>,
+
+    /// How many of the busiest rules have their hits among the metrics
+    #[arg(long, value_name = "N", default_value = "100", requires = "metrics")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(..=MOST_SERIES as u64))]
+    metrics_rules: usize,
 }
 
-/// A socket on which clients queue until it is served. It has no thread yet, so a lab can fork with it.
-pub struct Socket {
-    listener: Option<Listener>,
+/// Sockets on which clients queue until they are served. They have no thread yet, so a lab can fork with them.
+pub struct Sockets {
+    status: Option<Listener>,
+    metrics: Option<TcpListener>,
+    metrics_rules: usize,
     process: Process,
     was_in_lab: bool,
 }
 
-/// Answers until it is dropped.
+/// Takes in clients until it is dropped.
 pub struct Server {
-    listeners: Vec<Listener>,
+    status: Vec<Listener>,
+    metrics: Option<TcpListener>,
     requests: Receiver<Request>,
     /// Without a listener, this alone keeps `requests` from being ready for ever.
     _sender: Sender<Request>,
 }
 
-/// A client that waits for a report.
-pub struct Request {
-    wants_sync: bool,
-    reply: Sender<Result<Report, Failure>>,
-}
-
-impl SocketArgs {
+impl ServerArgs {
     /// Only a socket that the user asked for is worth refusing to forward.
-    pub fn bind(&self, command: &str, policy: &Path) -> Result<Socket, Failure> {
+    pub fn bind(&self, command: &str, policy: &Path) -> Result<Sockets, Failure> {
         let process =
             Process { command: command.into(), policy: policy.display().to_string(), pid: process::id() };
-        let listener = match &self.path {
+        let metrics = self.metrics.map(listen_for_scrapes).transpose()?;
+        let status = match &self.path {
             Some(path) => Some(Listener::bind(path).map_err(|error| {
                 Failure::BadInput(format!("cannot make the socket {}: {error}", path.display()))
             })?),
             None => listen_by_default(&process),
         };
-        Ok(Socket { listener, process, was_in_lab: folder::is_in_lab() })
+        Ok(Sockets {
+            status,
+            metrics,
+            metrics_rules: self.metrics_rules,
+            process,
+            was_in_lab: folder::is_in_lab(),
+        })
     }
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    if let Ok(port) = text.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let forms = "expected a port or HOST:PORT, such as 9464, 0.0.0.0:9464 or [::1]:9464";
+    let mut addresses = text.to_socket_addrs().map_err(|error| format!("{forms} ({error})"))?;
+    addresses.next().ok_or_else(|| forms.into())
+}
+
+fn listen_for_scrapes(address: SocketAddr) -> Result<TcpListener, Failure> {
+    let listen = || {
+        let listener = TcpListener::bind(address)?;
+        info!("serving metrics at http://{}/metrics", listener.local_addr()?);
+        Ok(listener)
+    };
+    listen().map_err(|error: io::Error| {
+        let is_denied = error.kind() == ErrorKind::PermissionDenied;
+        let advice = if is_denied { "; a port below 1024 needs CAP_NET_BIND_SERVICE" } else { "" };
+        Failure::Fault(format!("cannot serve metrics on {address}: {error}{advice}"))
+    })
 }
 
 fn listen_by_default(process: &Process) -> Option<Listener> {
@@ -79,120 +101,70 @@ fn listen_by_default(process: &Process) -> Option<Listener> {
     folder::listen(process).inspect_err(complain).ok()
 }
 
-impl Socket {
-    /// Starts answering. A process that has entered a lab since it was bound answers in there too.
+impl Sockets {
+    /// Starts taking in clients. A process that has entered a lab since it was bound does so in there too.
     pub fn serve(self) -> Result<Server, Failure> {
         let inner = (folder::is_in_lab() && !self.was_in_lab).then(|| listen_by_default(&self.process));
-        let listeners = self.listener.into_iter().chain(inner.flatten()).collect();
+        let status = self.status.into_iter().chain(inner.flatten()).collect();
         let (sender, requests) = bounded(0);
-        let server = Server { listeners, requests, _sender: sender.clone() };
-        let desk = Desk { process: self.process, requests: sender };
-        for listener in &server.listeners {
-            let start = |socket: UnixListener| {
-                let desk = desk.clone();
-                thread::Builder::new().name("status".into()).spawn(move || desk.accept_all(&socket))
-            };
-            let started = listener.socket.try_clone().and_then(start);
-            started.map_err(|error| Failure::Fault(format!("cannot serve the status socket: {error}")))?;
-            debug!("answering `tagline status` at {}", listener.path().display());
-        }
-        Ok(server)
+        let server = Server { status, metrics: self.metrics, requests, _sender: sender.clone() };
+        let opened = server.open(&Desk { process: self.process, requests: sender }, self.metrics_rules);
+        opened.map(|()| server).map_err(|error| Failure::Fault(format!("cannot serve reports: {error}")))
     }
 }
 
 impl Server {
-    pub fn requests(&self) -> &Receiver<Request> {
-        &self.requests
+    fn open(&self, desk: &Desk, metrics_rules: usize) -> io::Result<()> {
+        for listener in &self.status {
+            let socket = listener.socket.try_clone()?;
+            desk.open(move || Ok(socket.accept()?.0), attend)?;
+            debug!("answering `tagline status` at {}", listener.path().display());
+        }
+        let Some(socket) = self.metrics.as_ref().map(TcpListener::try_clone).transpose()? else {
+            return Ok(());
+        };
+        desk.open(
+            move || Ok(socket.accept()?.0),
+            move |desk, stream| http::attend(desk, stream, metrics_rules),
+        )
+    }
+
+    /// Reports on `subject` for as long as `work` runs.
+    pub fn report_during<T>(
+        &self,
+        subject: Subject,
+        work: impl FnOnce(&Reporter) -> T,
+    ) -> Result<T, Failure> {
+        Reporter::during(&self.requests, subject, work)
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        for listener in &self.listeners {
-            let _ = nix::sys::socket::shutdown(listener.socket.as_raw_fd(), nix::sys::socket::Shutdown::Both);
-        }
+        self.status.iter().for_each(|listener| shut_down(&listener.socket));
+        self.metrics.iter().for_each(shut_down);
     }
 }
 
-impl Request {
-    /// Whether the report must wait until the switches have caught up with the packets so far.
-    pub fn wants_sync(&self) -> bool {
-        self.wants_sync
-    }
-
-    /// Never blocks.
-    pub fn answer(self, report: Result<Report, Failure>) {
-        let _ = self.reply.send(report);
-    }
-}
-
-#[derive(Clone)]
-struct Desk {
-    process: Process,
-    requests: Sender<Request>,
-}
-
-impl Desk {
-    fn accept_all(&self, listener: &UnixListener) {
-        let mut clients = VecDeque::<Weak<UnixStream>>::new();
-        for stream in listener.incoming() {
-            let stream = match stream {
-                Ok(stream) => Arc::new(stream),
-                // The listener has been shut down.
-                Err(error) if error.kind() == ErrorKind::InvalidInput => return,
-                Err(_) => {
-                    thread::sleep(PAUSE);
-                    continue;
-                }
-            };
-            clients.retain(|client| client.strong_count() > 0);
-            if clients.len() == MOST_CLIENTS
-                && let Some(oldest) = clients.pop_front().and_then(|client| client.upgrade())
+/// Answers one `tagline status`.
+fn attend(desk: &Desk, stream: &UnixStream) -> io::Result<()> {
+    socket::set_timeout(stream, PATIENCE)?;
+    let (report, error) = match protocol::receive(stream, LONGEST_QUESTION) {
+        Ok(Question { ask: Topic::Process, .. }) => (None, None),
+        Ok(Question { ask: Topic::Report, sync, rules, facts, .. }) => {
+            let freshness = if sync { Freshness::Synced } else { Freshness::Fresh };
+            match desk
+                .fetch(Wish { rules: rules.min(MOST_ROWS), facts: facts.min(MOST_ROWS), freshness }, stream)
             {
-                let _ = oldest.shutdown(Shutdown::Both);
-            }
-            clients.push_back(Arc::downgrade(&stream));
-            let desk = self.clone();
-            let _ = thread::Builder::new().name("status client".into()).spawn(move || desk.attend(&stream));
-        }
-    }
-
-    fn attend(&self, stream: &UnixStream) -> io::Result<()> {
-        socket::set_timeout(stream, PATIENCE)?;
-        let (report, error) = match protocol::receive(stream, LONGEST_QUESTION) {
-            Ok(Question { ask: Topic::Process, .. }) => (None, None),
-            Ok(Question { ask: Topic::Report, sync, .. }) => match self.fetch(sync, stream) {
-                Some(Ok(report)) => (Some(report), None),
-                Some(Err(Failure::Fault(why) | Failure::BadInput(why))) => (None, Some(why)),
-                Some(Err(failure)) => (None, Some(failure.to_string())),
+                Some(Ok(summary)) => {
+                    (Some(Report { text: summary.to_string(), json: summary.to_json() }), None)
+                }
+                Some(Err(why)) => (None, Some(why)),
                 None => return Ok(()),
-            },
-            Err(error) if error.kind() == ErrorKind::InvalidData => (None, Some(error.to_string())),
-            Err(error) => return Err(error),
-        };
-        protocol::send(stream, &Answer { version: VERSION, process: self.process.clone(), report, error })
-    }
-
-    /// The command's answer, unless it or the client goes away first.
-    fn fetch(&self, wants_sync: bool, client: &UnixStream) -> Option<Result<Report, Failure>> {
-        let (reply, replied) = bounded(1);
-        let mut request = Request { wants_sync, reply };
-        while let Err(unsent) = self.requests.send_timeout(request, PAUSE) {
-            if unsent.is_disconnected() || has_left(client) {
-                return None;
-            }
-            request = unsent.into_inner();
-        }
-        loop {
-            match replied.recv_timeout(PAUSE) {
-                Err(error) if error.is_timeout() && !has_left(client) => {}
-                outcome => return outcome.ok(),
             }
         }
-    }
-}
-
-/// With no events asked for, `poll` reports only a hang-up or an error.
-fn has_left(client: &UnixStream) -> bool {
-    poll(&mut [PollFd::new(client.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+        Err(error) if error.kind() == ErrorKind::InvalidData => (None, Some(error.to_string())),
+        Err(error) => return Err(error),
+    };
+    protocol::send(stream, &Answer { version: VERSION, process: desk.process.clone(), report, error })
 }

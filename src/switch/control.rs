@@ -11,10 +11,9 @@ use tagline_dataplane::live::{Switch, Tables};
 use tracing::{error, info};
 
 use super::pipes::Pipes;
-use super::report::{self, Style};
 use crate::failure::Failure;
 use crate::state::{Saver, StateFile};
-use crate::status::{Report, Server};
+use crate::status::{Learned, Server, Style, Subject, Summary, Wish};
 
 /// As much as the main thread has, which did the first compile.
 const COMPILER_STACK: usize = 8 << 20;
@@ -46,14 +45,15 @@ fn uncaught(error: io::Error) -> Failure {
 }
 
 type Compiled = Result<Tables, Failure>;
+type Compile = Arc<dyn Fn() -> Compiled + Send + Sync>;
 
 pub struct Control {
     pub switch: Switch,
     pub pipes: Pipes,
     pub style: Style,
-    pub compile: Arc<dyn Fn() -> Compiled + Send + Sync>,
-    pub saver: Option<Saver>,
-    pub server: Option<Server>,
+    pub compile: Compile,
+    pub saver: Saver,
+    pub server: Server,
 }
 
 /// Keeps a switch's state in its file. What is saved is a clone, so no worker waits for that.
@@ -64,10 +64,33 @@ pub fn keep_state(file: StateFile, switch: &Switch) -> Result<Saver, Failure> {
 
 impl Control {
     /// Serves the switch until a signal or a fault stops it.
-    pub fn run(mut self, signals: &Receiver<c_int>) -> Result<(), Failure> {
-        info!("forwarding with {}", self.describe());
+    pub fn run(self, signals: &Receiver<c_int>) -> Result<(), Failure> {
+        let Self { switch, mut pipes, style, compile, saver, server } = self;
+        let running = Running { switch: &switch, style, compile, saver: &saver };
+        info!("forwarding with {}", running.describe());
+        server.report_during(Subject::Switch(&switch), |_| running.serve(signals, &mut pipes))?;
+        let (tables, piped, state) = (switch.tables(), switch.piped().clone(), switch.state().clone());
+        let status = switch.stop();
+        pipes.write(piped.try_iter());
+        let saved = saver.finish();
+        let mut summary =
+            Summary::new(tables.network(), state.read(|network, state| Learned::new(network, state, 0)));
+        summary.add_software(tables.network(), status?);
+        summary.print(style)?;
+        pipes.finish().and(saved)
+    }
+}
+
+struct Running<'a> {
+    switch: &'a Switch,
+    style: Style,
+    compile: Compile,
+    saver: &'a Saver,
+}
+
+impl Running<'_> {
+    fn serve(&self, signals: &Receiver<c_int>, pipes: &mut Pipes) {
         let (mut compiling, mut wants_reload, idle) = (None, false, never());
-        let requests = self.server.as_ref().map_or_else(never, |server| server.requests().clone());
         loop {
             // A SIGHUP during a compile waits for it, since the file may have changed after it was read.
             if wants_reload && compiling.is_none() {
@@ -76,9 +99,9 @@ impl Control {
             select! {
                 recv(signals) -> signal => match signal {
                     Ok(SIGHUP) => wants_reload = true,
-                    Ok(SIGUSR1) => self.print_counters(),
+                    Ok(SIGUSR1) => self.print_counters().unwrap_or_else(|failure| failure.report()),
                     Ok(SIGXFSZ) => {}
-                    _ => break,
+                    _ => return,
                 },
                 recv(compiling.as_ref().unwrap_or(&idle)) -> compiled => {
                     compiling = None;
@@ -86,18 +109,11 @@ impl Control {
                 }
                 recv(self.switch.piped()) -> first => {
                     let waiting = self.switch.piped().try_iter().take(self.switch.piped().len());
-                    self.pipes.write(first.into_iter().chain(waiting));
+                    pipes.write(first.into_iter().chain(waiting));
                 }
-                recv(requests) -> request => request.into_iter().for_each(|request| request.answer(self.report())),
-                recv(self.switch.failures()) -> _ => break,
+                recv(self.switch.failures()) -> _ => return,
             }
         }
-        let (tables, piped) = (self.switch.tables(), self.switch.piped().clone());
-        let status = self.switch.stop();
-        self.pipes.write(piped.try_iter());
-        let saved = self.saver.map_or(Ok(()), Saver::finish);
-        report::print(&status?, tables.network(), self.style)?;
-        self.pipes.finish().and(saved)
     }
 
     /// Compiles on another thread, so that pipes and signals are served meanwhile.
@@ -113,7 +129,7 @@ impl Control {
     fn reload(&self, compiled: Compiled) {
         let publish = |tables| {
             // The new policy may have no place for some of the state.
-            self.saver.iter().try_for_each(Saver::save)?;
+            self.saver.save()?;
             Ok(self.switch.publish(tables)?)
         };
         match compiled.and_then(publish) {
@@ -125,20 +141,8 @@ impl Control {
         }
     }
 
-    /// Workers are never behind the state, so there is nothing to wait for.
-    fn report(&self) -> Result<Report, Failure> {
-        let (status, tables) = (self.switch.status()?, self.switch.tables());
-        Ok(Report {
-            text: report::to_text(&status, tables.network()),
-            json: report::to_json(&status, tables.network()),
-        })
-    }
-
-    fn print_counters(&self) {
-        let print = |status| report::print(&status, self.switch.tables().network(), self.style);
-        if let Err(failure) = self.switch.status().map_err(Failure::from).and_then(print) {
-            failure.report();
-        }
+    fn print_counters(&self) -> Result<(), Failure> {
+        Subject::Switch(self.switch).summarize(Wish::default())?.print(self.style)
     }
 
     fn describe(&self) -> String {

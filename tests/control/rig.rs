@@ -158,7 +158,9 @@ impl Controller<'_> {
     #[track_caller]
     pub fn sync(&self) -> Value {
         let mut tagline = Command::new(env!("CARGO_BIN_EXE_tagline"));
-        tagline.args(["status", "--sync", "--json", "--socket"]).arg(self.rig.folder.path().join("status"));
+        tagline
+            .args(["status", "--sync", "--json", "--rules=0", "--socket"])
+            .arg(self.rig.folder.path().join("status"));
         let output = tagline.output().unwrap();
         assert!(output.status.success(), "{}\n{}", String::from_utf8_lossy(&output.stderr), self.log());
         serde_json::from_slice(&output.stdout).unwrap()

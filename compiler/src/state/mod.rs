@@ -139,6 +139,11 @@ impl State {
         &self.facts[relation.0 as usize]
     }
 
+    /// Every relation, with its facts.
+    pub fn relations(&self) -> impl Iterator<Item = (&Relation, &Facts)> {
+        self.schema.relations.iter().zip(&self.facts)
+    }
+
     /// Holds a row that an earlier packet made, relevant or not, and whatever the limit.
     #[doc(hidden)]
     pub fn remember(&mut self, relation: RelationId, row: Row) {

@@ -9,6 +9,7 @@
 //! | `updater`, `join`, `execute` | decide when to update, and do it |
 //! | `keeper` | the state, the frames that may change it, and the flows that follow it |
 //! | `news`, `ledger` | pipes and query counts |
+//! | `inspect` | the counts of ports and flows, for people |
 //!
 //! Everything runs on plain threads. One, the updater, takes events in turn and is the only one that changes
 //! flows which carry traffic. It may be busy for long, compiling or waiting for a switch, so nothing that keeps
@@ -18,6 +19,7 @@
 mod connection;
 mod doors;
 mod execute;
+mod inspect;
 mod join;
 mod keeper;
 mod ledger;
@@ -38,6 +40,7 @@ use std::{io, thread};
 
 pub use connection::{Tls, TlsError};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+pub use inspect::{Depth, DropCause, FlowHits, Inspection, Reading};
 pub use keeper::Memory;
 #[doc(hidden)]
 pub use keeper::Notifier;
@@ -47,9 +50,9 @@ pub use options::{
 use tagline_compiler::SwitchId;
 use tagline_compiler::state::State;
 use tagline_compiler::tables::{Network, Sink};
-pub use wire::Count;
 #[cfg(fuzzing)]
 pub use wire::fuzzing;
+pub use wire::{Count, PortCounts};
 
 use self::connection::Fault;
 use self::join::Standing;
@@ -261,6 +264,11 @@ impl Controller {
     /// Reads the switches' counters, once any update in progress has ended.
     pub fn status(&self) -> Status {
         self.shared.read_counters();
+        self.recent_status()
+    }
+
+    /// The same with the counters as they were last read, which is every few seconds. It waits for no switch.
+    pub fn recent_status(&self) -> Status {
         let (sessions, pipes) = (lock(&self.shared.sessions).clone(), lock(&self.shared.pipes));
         let network = &pipes.network.network;
         let mut status = Status {
@@ -270,6 +278,7 @@ impl Controller {
             held: pipes.held,
             held_and_lost: pipes.lost,
             relevant: pipes.relevant,
+            hold_times: pipes.hold_times.clone(),
             network: network.clone(),
             ..Status::default()
         };
@@ -290,6 +299,11 @@ impl Controller {
         }
         lock(&self.shared.ledger).add_up(&mut status.queries, &mut status.refused);
         status
+    }
+
+    /// Asks each switch what its ports and flows have counted.
+    pub fn inspect(&self, depth: Depth) -> Inspection {
+        inspect::inspect(&self.shared, depth)
     }
 
     /// Lets an update in progress end, and returns the final counts. Nothing is changed after that.

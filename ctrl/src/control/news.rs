@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use rustc_hash::FxHashMap;
 use tagline_compiler::Location;
@@ -34,6 +34,16 @@ pub struct Pipes {
     pub queries: BTreeMap<String, Count>,
     /// The frames that were left to it, and that it dropped.
     pub lost: u64,
+    pub hold_times: BTreeMap<Duration, u64>,
+}
+
+impl Pipes {
+    /// Keeps the time's leading eight bits, which bounds how many times there can be.
+    pub fn note_hold(&mut self, time: Duration) {
+        let nanoseconds = time.as_nanos() as u64;
+        let rest = (u64::MAX >> 8).checked_shr(nanoseconds.leading_zeros()).unwrap_or(0);
+        *self.hold_times.entry(Duration::from_nanos(nanoseconds | rest)).or_default() += 1;
+    }
 }
 
 /// A network, with its links found by where they end.
@@ -111,7 +121,8 @@ fn packet_in(shared: &Shared, session: &Arc<Session>, packet: &PacketIn) {
     }
     let arrival = read_arrival(link, at, packet.metadata, &packet.frame)
         .filter(|arrival| arrival.frame.len() >= ETHERNET_LEN && session.has_port(at.port));
-    let held = |arrival| Held { session: session.clone(), arrival, carrier: link.map(|_| network.clone()) };
+    let (carrier, since) = (link.map(|_| network.clone()), Instant::now());
+    let held = |arrival| Held { session: session.clone(), arrival, carrier, since };
     if !arrival.is_some_and(|arrival| Inbox::hold(shared, held(arrival))) {
         lock(&shared.pipes).lost += 1;
     }

@@ -118,7 +118,7 @@ pub enum Error {
     #[error("{0}")]
     Policy(String),
     /// An address cannot be listened on.
-    #[error("cannot listen on {address}: {cause}")]
+    #[error("cannot listen on {address}: {cause}{}", advice(cause))]
     Listen {
         /// The address.
         address: SocketAddr,
@@ -128,6 +128,13 @@ pub enum Error {
     /// A thread cannot be started.
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
+        _ => "",
+    }
 }
 
 /// A copy that the policy sent to a pipe, and a switch passed on.
@@ -183,6 +190,9 @@ pub struct Status {
     pub held_and_lost: u64,
     /// How many of those that it has run were relevant.
     pub relevant: u64,
+    /// How many frames it has held for each length of time, from their packet-ins until their copies were sent on.
+    /// The times are rounded up, by less than 1%.
+    pub hold_times: BTreeMap<Duration, u64>,
     /// The tables that the switches run.
     pub network: Arc<Network>,
     /// The frames that were dropped because a switch could not treat them as the policy says.

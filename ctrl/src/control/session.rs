@@ -7,8 +7,11 @@ use std::sync::{Arc, Mutex};
 use tagline_compiler::{PortNo, SwitchId};
 
 use super::connection::{Connection, Failure, Fault};
+use super::inspect::Origins;
 use super::update::{Change, Holding, Subject, Work, cookie};
-use super::wire::{self, Bundle, Command, Entry, Features, Malformed, Message, Request, TableFeatures};
+use super::wire::{
+    self, Bundle, Command, Entry, Features, Malformed, Message, PortCounts, Request, TableFeatures,
+};
 use super::{Options, lock};
 use crate::flow::{FieldMatch, Match, MatchField};
 use crate::profile::{Masks, Profile, Report, Version};
@@ -36,6 +39,11 @@ pub struct Session {
     pub flow_mods: AtomicU64,
     /// Whether the ledger has had its first reading.
     pub is_surveyed: AtomicBool,
+    /// Whether an inspection is waiting for it.
+    pub is_inspected: AtomicBool,
+    pub origins: Mutex<Origins>,
+    /// Held while a bundle is open, since an exchange in between would put its refusals out of place.
+    pub bundling: Mutex<()>,
 }
 
 /// Why a switch has not done all its work.
@@ -118,6 +126,9 @@ impl Session {
             ports: Mutex::new(ports.into_iter().collect()),
             flow_mods: AtomicU64::new(0),
             is_surveyed: AtomicBool::new(false),
+            is_inspected: AtomicBool::new(false),
+            origins: Mutex::default(),
+            bundling: Mutex::default(),
         })
     }
 
@@ -141,6 +152,12 @@ impl Session {
             let items = items.ok_or_else(|| Fault::Unwanted("it will not list its flows".into()))?;
             Ok(wire::flows(self.connection.version, &items)?)
         })
+    }
+
+    /// There are none if the switch will not say, or makes no sense. `None` if the connection is lost.
+    pub fn port_counts(&self) -> Option<Vec<PortCounts>> {
+        let items = self.or_close(|| list(&self.connection, Request::PortCounts, MAX_FACTS_LEN))?;
+        Some(wire::port_counts(self.connection.version, &items.unwrap_or_default()).unwrap_or_default())
     }
 
     /// Reads all that a plan starts from. A failure closes the connection.
@@ -215,6 +232,7 @@ impl Session {
     }
 
     fn apply_at_once(&self, changes: &[&Change<Entry>]) -> Result<(), Setback> {
+        let _bundling = lock(&self.bundling);
         let requests = changes.iter().map(|change| self.flow_mod(change, true));
         let opened = self.connection.command([Request::Bundle(Bundle::Open)]);
         opened.map_err(|failure| setback::<&str>(failure, &[], 0))?;

@@ -51,7 +51,8 @@ pub enum DropReason {
 }
 
 impl DropReason {
-    pub(super) const ALL: [Self; 6] =
+    /// Every reason.
+    pub const ALL: [Self; 6] =
         [Self::NoRule, Self::Rule, Self::BadTag, Self::TooShortToTag, Self::UnknownPort, Self::Loop];
 
     /// The reason's name in reports.

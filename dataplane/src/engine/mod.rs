@@ -40,7 +40,7 @@ use crate::batch::BATCH;
 use crate::cpu::on_huge_pages;
 use crate::datapath::plan::{Edit, Effect, Legend};
 use crate::frame::Frame;
-use crate::{Datapath, Ingress, SharedState};
+use crate::{Datapath, Ingress, RuleHits, SharedState};
 
 /// A batch is over its budget with more frames than this waiting, or more bytes built.
 const FRAME_BUDGET: usize = 64 * BATCH;
@@ -185,6 +185,15 @@ impl Engine {
             unfolded.as_ref().unwrap_or(&self.core.rule_hits)[rules.start as usize..rules.end as usize]
                 .to_vec()
         })
+    }
+
+    /// Adds to `sum` what some of the rules have counted under `datapath`, if that is the latest.
+    pub(crate) fn add_rule_hits(&self, datapath: &Datapath, rules: Range<usize>, sum: &mut RuleHits) {
+        match &self.stateful {
+            _ if !Arc::ptr_eq(&self.legend, &datapath.legend) => {}
+            Some(stateful) => stateful.add_rule_hits(datapath, &self.core, rules, &mut sum.counts),
+            None => rules.for_each(|rule| sum.counts[rule] += self.core.rule_hits[rule]),
+        }
     }
 }
 

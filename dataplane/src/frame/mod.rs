@@ -26,6 +26,19 @@ mod ether_type {
     pub const SERVICE_VLAN: u16 = 0x88a8;
 }
 
+/// IP's protocol numbers, among which are IPv6's extension headers.
+pub(crate) mod ip_protocol {
+    pub const HOP_BY_HOP: u8 = 0;
+    pub const ICMP: u8 = 1;
+    pub const TCP: u8 = 6;
+    pub const UDP: u8 = 17;
+    pub const ROUTING: u8 = 43;
+    pub const FRAGMENT: u8 = 44;
+    pub const AUTHENTICATION: u8 = 51;
+    pub const ICMP6: u8 = 58;
+    pub const DESTINATION_OPTIONS: u8 = 60;
+}
+
 /// The `N` bytes at `at`, which the caller knows to be there.
 #[inline(always)]
 fn bytes_at<const N: usize>(frame: &[u8], at: usize) -> [u8; N] {

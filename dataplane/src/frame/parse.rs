@@ -2,18 +2,11 @@
 
 use tagline_compiler::Field;
 
+use super::ip_protocol::{
+    AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ICMP, ICMP6, ROUTING, TCP, UDP,
+};
 use super::key::{KeyMut, Word, has, place};
 use super::{ETHERNET_LEN, TYPE_OFFSET, ether_type, find_ether_type, u16_at, u32_at, u64_at};
-
-const ICMP: u8 = 1;
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const ICMP6: u8 = 58;
-const HOP_BY_HOP: u8 = 0;
-const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
-const AUTHENTICATION: u8 = 51;
-const DESTINATION_OPTIONS: u8 = 60;
 
 const ARP_LEN: usize = 28;
 const IP4_LEN: usize = 20;

@@ -1,15 +1,15 @@
 //! What became of each frame.
 
 use std::ops::AddAssign;
-use std::sync::Arc;
 
 use serde::Serialize;
 use tagline_compiler::Location;
-use tagline_compiler::state::State;
-use tagline_compiler::tables::Network;
 
 use super::ports::PortIo;
-use crate::Counters;
+use crate::{Counters, Latency};
+
+/// A worker copies its histogram for each report, so that is kept small.
+const LATENCY_DIGITS: u8 = 2;
 
 /// A switch's totals since it started. They add up:
 ///
@@ -29,8 +29,15 @@ pub struct Status {
     pub to_controller: u64,
     /// Copies for a pipe that found the control thread's queue full.
     pub controller_full: u64,
-    /// The network that was running, and its variables and facts.
-    pub state: (Arc<Network>, State),
+    /// How long frames took from entering the tables until their copies were with the ports.
+    pub latency: Latency,
+}
+
+impl Status {
+    pub(super) fn new(ports: Vec<PortStatus>) -> Self {
+        let Totals { tables, no_interface, to_controller, controller_full, latency, .. } = Totals::new(0);
+        Self { ports, tables, no_interface, to_controller, controller_full, latency }
+    }
 }
 
 /// One port's state and totals.
@@ -55,13 +62,27 @@ pub struct PortStatus {
 }
 
 /// One worker's share of a [`Status`].
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(super) struct Totals {
     pub ports: Vec<PortCounters>,
     pub tables: Counters,
     pub no_interface: u64,
     pub to_controller: u64,
     pub controller_full: u64,
+    pub latency: Latency,
+}
+
+impl Totals {
+    pub fn new(ports: usize) -> Self {
+        Self {
+            ports: vec![PortCounters::default(); ports],
+            tables: Counters::default(),
+            no_interface: 0,
+            to_controller: 0,
+            controller_full: 0,
+            latency: Latency::with_digits(LATENCY_DIGITS),
+        }
+    }
 }
 
 impl AddAssign<&Totals> for Status {
@@ -71,6 +92,7 @@ impl AddAssign<&Totals> for Status {
         self.no_interface += worker.no_interface;
         self.to_controller += worker.to_controller;
         self.controller_full += worker.controller_full;
+        self.latency += &worker.latency;
     }
 }
 

@@ -1,7 +1,7 @@
 //! Takes a batch through the tables, and hands each copy to its port or pipe.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use super::counters::{PortCounters, Totals};
 use super::packet::PacketSocket;
@@ -25,6 +25,7 @@ impl Forwarder {
         frames: impl ExactSizeIterator<Item = &'a [u8]>,
         mut xdp: Option<xdp::Sender<'_>>,
     ) {
+        let began = Instant::now();
         let mut tables = self.shared.tables.load();
         let shared = tables.datapath.is_stateful().then(|| Arc::clone(&self.shared));
         let _no_reload = shared.as_ref().map(|shared| {
@@ -47,6 +48,7 @@ impl Forwarder {
                 }
             }
         });
+        self.totals.latency.record(began.elapsed(), count);
     }
 
     fn send(&mut self, port: usize, outputs: &Outputs, copies: &[Descriptor], xdp: Option<&mut xdp::Sender>) {

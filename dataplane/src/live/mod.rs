@@ -46,7 +46,7 @@ use self::ports::OpenPort;
 pub use self::ports::{Io, PortIo, XdpMode};
 pub use self::tables::{Port, Tables};
 use self::threads::Threads;
-use crate::{Counters, SharedState};
+use crate::{RuleHits, SharedState};
 
 /// How many piped frames may wait for the control thread.
 const PIPE_QUEUE: usize = 4096;
@@ -182,6 +182,11 @@ impl Switch {
         Ok(self.add_up(&self.threads.totals()?))
     }
 
+    /// Each rule's hits since the tables in use were published.
+    pub fn rule_hits(&self) -> Result<RuleHits, Error> {
+        self.threads.rule_hits(&self.tables())
+    }
+
     /// Forwards what has already arrived, stops, and returns the final totals.
     pub fn stop(mut self) -> Result<Status, Error> {
         let totals = self.threads.stop()?;
@@ -198,10 +203,7 @@ impl Switch {
             up: link.is_up(),
             counters: PortCounters::default(),
         });
-        let (ports, tables) = (ports.collect(), Counters::default());
-        let state = self.shared.state.read(|network, state| (Arc::clone(network), state.clone()));
-        let mut status =
-            Status { ports, tables, state, no_interface: 0, to_controller: 0, controller_full: 0 };
+        let mut status = Status::new(ports.collect());
         workers.iter().for_each(|totals| status += totals);
         status
     }

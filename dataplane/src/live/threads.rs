@@ -9,14 +9,18 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
 
-use super::Shared;
 use super::counters::Totals;
 use super::error::{Context, Error};
 use super::links::Announcements;
 use super::ports::WorkerSockets;
 use super::worker::{Request, Worker};
+use super::{Shared, Tables};
+use crate::{Engine, RuleHits};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
+
+/// How many rules' hits a worker hands over between two batches, which takes it some microseconds.
+const RULES_AT_ONCE: usize = 1 << 14;
 
 /// A set for each of these CPUs, which must all be allowed.
 pub fn cpu_sets(cpus: &[usize]) -> Result<Vec<CpuSet>, Error> {
@@ -32,6 +36,12 @@ struct WorkerThread {
     requests: Sender<Request>,
     doorbell: Arc<EventFd>,
     thread: JoinHandle<io::Result<Totals>>,
+}
+
+impl WorkerThread {
+    fn ask(&self, request: Request) -> Result<(), Error> {
+        self.requests.send(request).map_err(|_| Error::WorkerLost).inspect(|()| ring(&self.doorbell))
+    }
 }
 
 pub struct Threads {
@@ -124,11 +134,32 @@ impl Threads {
     pub fn totals(&self) -> Result<Vec<Totals>, Error> {
         let (reply, replies) = bounded(self.workers.len());
         for worker in &self.workers {
-            worker.requests.send(reply.clone()).map_err(|_| Error::WorkerLost)?;
-            ring(&worker.doorbell);
+            worker.ask(Request::Totals(reply.clone()))?;
         }
         drop(reply);
         self.workers.iter().map(|_| replies.recv().map_err(|_| Error::WorkerLost)).collect()
+    }
+
+    /// The workers' hits under these tables.
+    pub fn rule_hits(&self, tables: &Arc<Tables>) -> Result<RuleHits, Error> {
+        let mut sum = RuleHits::new(&tables.datapath);
+        let all = sum.all_rules();
+        // When a variable crosses a threshold, hits move between rules, and must not be caught on the way.
+        let step = if tables.network().schema.variables.is_empty() { RULES_AT_ONCE } else { all.end.max(1) };
+        for start in all.clone().step_by(step) {
+            for worker in &self.workers {
+                let (rules, tables) = (start..all.end.min(start + step), Arc::clone(tables));
+                let (reply, replied) = bounded(1);
+                worker.ask(Request::Visit(Box::new(move |engine: &Engine| {
+                    engine.add_rule_hits(&tables.datapath, rules, &mut sum);
+                    // Before the reply, so that the worker is never the one to free them.
+                    drop(tables);
+                    let _ = reply.send(sum);
+                })))?;
+                sum = replied.recv().map_err(|_| Error::WorkerLost)?;
+            }
+        }
+        Ok(sum)
     }
 
     /// Ends every thread, even if one has failed.

@@ -25,8 +25,12 @@ const LAST_FRAMES_TIME: Duration = Duration::from_millis(200);
 const DOORBELL: u64 = u64::MAX;
 const XDP_SOCKET: u64 = u64::MAX - 1;
 
-/// Asks a worker for its totals. When there can be no more of these, the worker stops.
-pub type Request = Sender<Totals>;
+/// What a worker does between two batches. When there can be no more of these, the worker stops.
+pub enum Request {
+    Totals(Sender<Totals>),
+    /// A look at its engine, which must be brief.
+    Visit(Box<dyn FnOnce(&Engine) + Send>),
+}
 
 pub struct Worker {
     engine: Engine,
@@ -55,7 +59,7 @@ impl Worker {
             (0..xdp.len()).try_for_each(|socket| watch(xdp.descriptor(socket), XDP_SOCKET))?;
         }
         let engine = Engine::with_state(&shared.tables.load().datapath, shared.state.clone());
-        let totals = Totals { ports: vec![PortCounters::default(); packet.len()], ..Totals::default() };
+        let totals = Totals::new(packet.len());
         let forwarder = Forwarder { shared, packet, totals };
         let (buffer, frames) = (ReceiveBuffer::new(), WireFrames::default());
         Ok(Self { engine, forwarder, xdp, packet_ports, buffer, frames, epoll, doorbell })
@@ -69,8 +73,12 @@ impl Worker {
         ];
         loop {
             match requests.try_recv() {
-                Ok(reply) => {
+                Ok(Request::Totals(reply)) => {
                     let _ = reply.send(self.totals());
+                    continue;
+                }
+                Ok(Request::Visit(visit)) => {
+                    visit(&self.engine);
                     continue;
                 }
                 Err(TryRecvError::Disconnected) => return self.finish(),

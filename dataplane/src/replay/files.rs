@@ -58,6 +58,8 @@ impl Staged {
 pub struct Files<'a> {
     folder: Folder,
     datapath: &'a Datapath,
+    /// Whether the frames on links are written, and not only counted.
+    links: bool,
     state: Mutex<State>,
     turn_passed: Condvar,
 }
@@ -73,8 +75,8 @@ struct State {
 }
 
 impl<'a> Files<'a> {
-    pub fn new(folder: Folder, datapath: &'a Datapath) -> Self {
-        Self { folder, datapath, state: Mutex::default(), turn_passed: Condvar::new() }
+    pub fn new(folder: Folder, datapath: &'a Datapath, links: bool) -> Self {
+        Self { folder, datapath, links, state: Mutex::default(), turn_passed: Condvar::new() }
     }
 
     /// Takes some of a chunk's outputs.
@@ -119,6 +121,10 @@ impl<'a> Files<'a> {
     fn write(&self, state: &mut State, staged: &Staged) -> Result<(), ReplayError> {
         let mut bytes = &staged.bytes[..];
         for queue in staged.frames.chunk_by(|one, next| one.0 == next.0) {
+            if !self.links && matches!(self.datapath.egresses()[queue[0].0.index()], Egress::Link(_)) {
+                bytes = &bytes[queue.iter().map(|&(_, _, length)| length).sum()..];
+                continue;
+            }
             let writer = match state.writers.entry(queue[0].0) {
                 Entry::Occupied(entry) => entry.into_mut(),
                 Entry::Vacant(entry) => entry.insert(self.create(queue[0].0)?),

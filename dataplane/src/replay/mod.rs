@@ -16,6 +16,7 @@ mod feed;
 mod files;
 mod folder;
 mod merged;
+mod survey;
 mod turns;
 mod worker;
 
@@ -33,11 +34,13 @@ use self::feed::Feed;
 use self::files::Files;
 use self::folder::Folder;
 pub use self::merged::for_each_frame;
+pub use self::survey::Survey;
+use self::survey::Surveyor;
 use self::worker::Crew;
-pub use self::worker::Latency;
+pub use crate::Latency;
 use crate::capture::{Capture, CaptureError, Warning};
 use crate::datapath::remembered_ports;
-use crate::{Counters, Datapath, DatapathError, DatapathOptions, SharedState};
+use crate::{Counters, Datapath, DatapathError, DatapathOptions, Egress, SharedState};
 
 /// How to run a replay.
 #[derive(Clone, Debug)]
@@ -51,6 +54,8 @@ pub struct Options {
     pub out: Option<PathBuf>,
     /// Whether the frames on links between switches are counted and written too.
     pub links: bool,
+    /// Whether the report has a [`Survey`], which takes a little time.
+    pub survey: bool,
     /// The most bytes that a captured frame may have.
     pub max_frame: usize,
     /// Setting this ends the replay early, with the results of the frames read so far.
@@ -67,6 +72,7 @@ impl Default for Options {
             repeat,
             out: None,
             links: false,
+            survey: false,
             max_frame: 1 << 20,
             stop: Arc::default(),
             state: None,
@@ -108,6 +114,8 @@ pub struct Report {
     pub elapsed: Duration,
     /// How long frames spent in the engine.
     pub latency: Latency,
+    /// The traffic on each link and the hits of each rule, if they were asked for.
+    pub survey: Option<Survey>,
     /// What the captures held and the replay left out.
     pub warnings: Vec<Warning>,
     /// Whether [`Options::stop`] was set.
@@ -173,8 +181,11 @@ pub fn replay(
     let state = options.state.clone().unwrap_or_else(|| SharedState::empty(&network));
     state.carry_over(&network);
     let remembered_ports = state.read(|network, state| remembered_ports(network, state));
-    let datapath_options =
-        DatapathOptions { output_links: options.links, remembered_ports, ..DatapathOptions::default() };
+    let datapath_options = DatapathOptions {
+        output_links: options.links || options.survey,
+        remembered_ports,
+        ..DatapathOptions::default()
+    };
     let datapath = Datapath::new(network, &ports, &datapath_options)?;
 
     let mut readers = Vec::new();
@@ -187,33 +198,30 @@ pub fn replay(
     }
     // An earlier run's output is removed only now that every input is known to be a capture.
     let folder = options.out.as_ref().map(|path| Folder::prepare(path, datapath.network(), &inputs));
-    let files = folder.transpose()?.map(|folder| Files::new(folder, &datapath));
+    let files = folder.transpose()?.map(|folder| Files::new(folder, &datapath, options.links));
+    let surveyor = options.survey.then(|| Surveyor::new(&datapath, &ports));
 
     let started = Instant::now();
-    let crew = Crew::new(
+    let mut crew = Crew::new(
         &datapath,
         Feed::new(readers, options.repeat, files.is_some()),
         files.as_ref(),
         &options.stop,
         state,
     );
+    crew.surveyor = surveyor.as_ref();
     let worked = crew.run(options.threads, watch);
     // The frames before a damaged record are still worth having.
     let flushed = files.as_ref().map_or(Ok(()), Files::flush);
-    let (counters, latency) = worked?;
+    let (mut counters, latency) = worked?;
     flushed?;
     let feed = crew.feed.into_inner();
     let is_stopped = options.stop.load(Ordering::Relaxed);
     let mut warnings = feed.warnings();
     // Stopping cuts a stream anywhere.
     warnings.retain(|warning| !(is_stopped && matches!(warning, Warning::Cut { .. })));
-    Ok(Report {
-        counters,
-        loops: feed.loops,
-        busy: crew.clock.total(),
-        elapsed: started.elapsed(),
-        latency,
-        warnings,
-        is_stopped,
-    })
+    let (loops, busy, elapsed) = (feed.loops, crew.clock.total(), started.elapsed());
+    let survey = surveyor.map(|surveyor| surveyor.finish(&ports, &counters));
+    counters.outputs.retain(|egress, _| options.links || !matches!(egress, Egress::Link(_)));
+    Ok(Report { counters, loops, busy, elapsed, latency, survey, warnings, is_stopped })
 }

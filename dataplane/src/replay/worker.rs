@@ -7,39 +7,19 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{hint, mem, panic, thread};
 
-use hdrhistogram::Histogram;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::clock::Clock;
 use super::feed::{Chunk, Feed};
 use super::files::{Files, Staged};
+use super::survey::Surveyor;
 use super::turns::Turns;
 use super::{Progress, ReplayError};
-use crate::{BATCH, Counters, Datapath, Engine, Input, SharedState};
+use crate::{BATCH, Counters, Datapath, Engine, Input, Latency, SharedState};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// Somewhat longer than walking a chunk takes, which is far less than sleeping and waking does.
 const SPINS: u32 = 1000;
-
-/// For each frame, the time from its batch's entering the engine until all of the batch is on the queues.
-#[derive(Clone, Debug)]
-pub struct Latency(Histogram<u64>);
-
-impl Latency {
-    fn new() -> Self {
-        Self(Histogram::new(3).expect("three significant digits are within the library's range"))
-    }
-
-    fn record(&mut self, time: Duration, frames: usize) {
-        // The histogram grows to fit any value.
-        let _ = self.0.record_n(time.as_nanos() as u64, frames as u64);
-    }
-
-    /// The time that this share of the frames did not exceed, or `None` if there were no frames.
-    pub fn quantile(&self, share: f64) -> Option<Duration> {
-        (!self.0.is_empty()).then(|| Duration::from_nanos(self.0.value_at_quantile(share)))
-    }
-}
 
 /// What the workers share.
 pub struct Crew<'a> {
@@ -47,6 +27,7 @@ pub struct Crew<'a> {
     pub feed: Mutex<Feed<'a>>,
     has_stream: bool,
     files: Option<&'a Files<'a>>,
+    pub surveyor: Option<&'a Surveyor<'a>>,
     pub clock: Clock,
     stop: &'a AtomicBool,
     has_one_ended: AtomicBool,
@@ -68,6 +49,7 @@ impl<'a> Crew<'a> {
             feed: Mutex::new(feed),
             has_stream,
             files,
+            surveyor: None,
             clock: Clock::default(),
             stop,
             has_one_ended,
@@ -98,7 +80,7 @@ impl<'a> Crew<'a> {
             for worker in workers.map_err(ReplayError::Thread)? {
                 let own = worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause))?;
                 counters += &own.0;
-                latency.0 += own.1.0;
+                latency += &own.1;
             }
             Ok((counters, latency))
         })
@@ -156,7 +138,8 @@ impl<'a> Crew<'a> {
         let (mut counters, mut latency) = (Counters::default(), Latency::new());
         for Worker { engine, latency: own, .. } in free.into_iter().map(|desk| desk.worker) {
             counters += &engine.counters();
-            latency.0 += own.0;
+            latency += &own;
+            self.surveyor.inspect(|surveyor| surveyor.count_hits(&engine));
         }
         Ok((counters, latency))
     }
@@ -212,6 +195,7 @@ impl Desk<'_> {
 
     fn finish(&mut self, crew: &Crew) -> Result<(), ReplayError> {
         let Self { chunk, worker, is_attempted } = self;
+        crew.surveyor.inspect(|surveyor| chunk.with_inputs(|inputs| surveyor.count_inputs(inputs)));
         match crew.datapath.is_stateful() {
             true => worker.finish_in_turn(crew, chunk, *is_attempted),
             false => chunk.with_inputs(|inputs| worker.run(crew, chunk, inputs)),

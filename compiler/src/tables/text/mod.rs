@@ -121,8 +121,8 @@ impl Network {
         joined(steps.chain(next), "; ", "id")
     }
 
-    /// Like `a.kat:3,7 b.kat:1`.
-    fn show_lines(&self, lines: &[SourceLine]) -> String {
+    /// Source lines, like `a.kat:3,7 b.kat:1`.
+    pub fn show_lines(&self, lines: &[SourceLine]) -> String {
         let by_file = lines.chunk_by(|a, b| a.file == b.file).map(|same| {
             let others = same[1..].iter().map(|line| line.line.to_string());
             joined(

@@ -53,8 +53,8 @@ impl Network {
         variables.chain(writes).chain(relations).collect()
     }
 
-    /// Like `y.ip4Dst of each arrival y where y.port = 1`.
-    fn show_relation(&self, relation: &Relation) -> String {
+    /// What a relation holds, like `y.ip4Dst of each arrival y where y.port = 1`.
+    pub fn show_relation(&self, relation: &Relation) -> String {
         let column = |column: &Column| match &column.ranges {
             Some(starts) => format!("y.{} (one of {} ranges)", column.field, starts.len()),
             None => format!("y.{}", column.field),

@@ -45,7 +45,12 @@ impl Memory {
 
     /// A copy of the state as it is now, which is cheap.
     pub fn copy(&self) -> State {
-        self.with(|state| state.clone())
+        self.read(State::clone)
+    }
+
+    /// Looks at the state. No step can run meanwhile, so long work is better done on a copy.
+    pub fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        self.with(|state| look(state))
     }
 
     pub(crate) fn with<T>(&self, visit: impl FnOnce(&mut State) -> T) -> T {
@@ -67,6 +72,7 @@ pub struct Held {
     pub arrival: Arrival,
     /// The tables that have brought it this far, if it comes from another switch.
     pub carrier: Option<Arc<Network>>,
+    pub since: Instant,
 }
 
 #[derive(Default)]

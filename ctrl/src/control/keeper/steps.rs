@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustc_hash::{FxBuildHasher, FxHashSet};
 use tagline_compiler::state::{Lesson, Novelty, Row, State, event};
@@ -27,6 +28,8 @@ pub(super) struct Steps {
 pub(super) struct Outputs {
     frames: BTreeMap<SwitchId, Vec<(PortNo, Vec<u8>)>>,
     piped: Vec<(String, Vec<u8>)>,
+    /// When each frame that they came from was held.
+    held_since: Vec<Instant>,
 }
 
 /// The rows that a packet makes.
@@ -52,7 +55,7 @@ impl Steps {
         keys: &mut Vec<(RelationId, Key)>,
     ) -> Outputs {
         let mut outputs = Outputs::default();
-        for Held { session, arrival, carrier } in frames {
+        for Held { session, arrival, carrier, since } in frames {
             // Another policy's tag means nothing to this one.
             let is_ours = carrier.is_none_or(|other| Arc::ptr_eq(&other, network) || other == *network);
             let switch = network.switch(session.id).filter(|_| is_ours && sessions.contains_key(&session.id));
@@ -70,6 +73,7 @@ impl Steps {
                 }
                 (step, lesson)
             });
+            outputs.held_since.push(since);
             let mut pipes = lock(&shared.pipes);
             pipes.held += 1;
             pipes.relevant += u64::from(lesson != Lesson::Nothing);
@@ -132,5 +136,7 @@ impl Outputs {
         in_parallel(self.frames, |(switch, frames)| {
             sessions.get(&switch).map(|session| session.send(&frames))
         });
+        let mut pipes = lock(&shared.pipes);
+        self.held_since.iter().for_each(|since| pipes.note_hold(since.elapsed()));
     }
 }

@@ -23,7 +23,10 @@ pub use actions::CONTROLLER;
 pub use bytes::Malformed;
 pub use message::{Features, HEADER_LEN, Header, Message, PacketIn, negotiate};
 pub use refusal::Refusal;
-pub use replies::{TableFeatures, description, flows, group_capacity, groups, ports, table_capacity, tables};
+pub use replies::{
+    PortCounts, TableFeatures, description, flows, group_capacity, groups, port_counts, ports,
+    table_capacity, tables,
+};
 pub use request::{Bundle, Command, Request, TooLong};
 pub use v1_0::{fit as fit_to_1_0, settable as settable_in_1_0};
 

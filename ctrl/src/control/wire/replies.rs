@@ -35,6 +35,37 @@ pub fn ports(version: Version, items: &[u8]) -> Result<Vec<PortNo>> {
     Ok(Reader(items).each(|from| port(version, from))?.into_iter().flatten().collect())
 }
 
+/// What a switch has counted at one port. A count that it does not keep is `None`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PortCounts {
+    /// The port.
+    pub port: PortNo,
+    /// The frames that arrived.
+    pub received: Option<u64>,
+    /// The frames that left.
+    pub sent: Option<u64>,
+    /// The frames that it dropped on their way in.
+    pub receive_drops: Option<u64>,
+    /// The frames that it dropped on their way out.
+    pub send_drops: Option<u64>,
+}
+
+/// Reserved ports are left out.
+pub fn port_counts(version: Version, items: &[u8]) -> Result<Vec<PortCounts>> {
+    let mut all = Reader(items).each(|from| {
+        let is_old = version == Version::V1_0;
+        let mut from = Reader(from.take(if is_old { 104 } else { 112 })?);
+        let number = if is_old { v1_0::widen_port(from.u16()?) } else { from.u32()? };
+        from.skip(if is_old { 6 } else { 4 })?;
+        let mut count = |gap| Ok(Some(from.skip(gap)?.u64()?).filter(|&count| count != u64::MAX));
+        let (received, sent, receive_drops, send_drops) = (count(0)?, count(0)?, count(16)?, count(0)?);
+        Ok(PortCounts { port: PortNo(number), received, sent, receive_drops, send_drops })
+    })?;
+    all.retain(|counts| counts.port.0 <= MAX_PORT);
+    Ok(all)
+}
+
 pub fn flows(version: Version, items: &[u8]) -> Result<Vec<Entry>> {
     Reader(items).each(|from| flow(version, from.record()?))
 }

@@ -51,6 +51,7 @@ pub enum Request<'a> {
     Description,
     /// OpenFlow 1.3 only.
     Ports,
+    PortCounts,
     /// The tables' features, or in OpenFlow 1.0 their statistics.
     Tables,
     /// OpenFlow 1.3 only.
@@ -119,6 +120,11 @@ impl Request<'_> {
             Self::Barrier => kind::barrier_request(version),
             Self::Description => multipart(out, 0),
             Self::Ports => multipart(out, 13),
+            Self::PortCounts => {
+                let kind = multipart(out, 4);
+                out.number(if is_old { 2 } else { 4 }, ANY).zeros(if is_old { 6 } else { 4 });
+                kind
+            }
             Self::Tables => multipart(out, if is_old { 3 } else { 12 }),
             Self::GroupFeatures => multipart(out, 8),
             Self::Groups => multipart(out, 7),

@@ -57,8 +57,14 @@ impl Stateful {
     /// Every rule's hits.
     pub fn rule_hits(&self, datapath: &Datapath, core: &Core) -> Box<[u64]> {
         let mut hits = self.unfolded_hits.clone();
-        self.settlement.unfold_hits(datapath, &core.rule_hits, &mut hits);
+        self.settlement.unfold_hits(datapath, 0, &core.rule_hits, &mut hits);
         hits
+    }
+
+    /// Adds the hits that are counted under these rules, some of which stand for later rules too.
+    pub fn add_rule_hits(&self, datapath: &Datapath, core: &Core, rules: Range<usize>, sum: &mut [u64]) {
+        self.settlement.unfold_hits(datapath, rules.start as u32, &core.rule_hits[rules.clone()], sum);
+        rules.for_each(|rule| sum[rule] += self.unfolded_hits[rule]);
     }
 
     pub fn process(

@@ -94,7 +94,7 @@ impl Settlement {
         let mut work = rules.len() + memory.cells.len() / ITEMS_PER_PACKET;
         if rules != self.rules || self.effects.is_empty() {
             if !self.effects.is_empty() {
-                self.unfold_hits(datapath, hits, unfolded);
+                self.unfold_hits(datapath, 0, hits, unfolded);
                 hits.fill(0);
             }
             self.rules = rules;
@@ -182,9 +182,9 @@ impl Settlement {
         FoldedTable { only_rule, few_rules, leads_on }
     }
 
-    /// Adds the hits of folded rules to those of all the rules that they stand for.
-    pub fn unfold_hits(&self, datapath: &Datapath, hits: &[u64], unfolded: &mut [u64]) {
-        for (rule, &count) in (0..).zip(hits).filter(|&(_, &count)| count > 0) {
+    /// Adds the hits of folded rules, from `first` on, to those of all the rules that they stand for.
+    pub fn unfold_hits(&self, datapath: &Datapath, first: RuleId, hits: &[u64], unfolded: &mut [u64]) {
+        for (rule, &count) in (first..).zip(hits).filter(|&(_, &count)| count > 0) {
             for rule in [rule].into_iter().chain(self.after(datapath, rule)) {
                 unfolded[rule as usize] += count;
             }

@@ -2,16 +2,13 @@
 //! an offloaded frame may exceed.
 
 use super::{fold, sum};
+use crate::frame::ip_protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
+pub use crate::frame::ip_protocol::{TCP, UDP};
 
-pub const TCP: u8 = 6;
-pub const UDP: u8 = 17;
 pub const SCTP: u8 = 132;
 const IP4_IN_IP: u8 = 4;
 const IP6_IN_IP: u8 = 41;
 const GRE: u8 = 47;
-const HOP_BY_HOP: u8 = 0;
-const ROUTING: u8 = 43;
-const DESTINATION_OPTIONS: u8 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ip {
