@@ -98,9 +98,9 @@ impl PolicyArgs {
         options
     }
 
-    /// Reads and compiles the policy, and prints its warnings.
-    pub fn compile(&self, switches: &[SwitchId], live_ports: &[Location]) -> Result<Network, Failure> {
-        compile(&Program::load(&self.path, &self.options(switches, live_ports))?)
+    /// Reads the policy.
+    pub fn load(&self, switches: &[SwitchId], live_ports: &[Location]) -> Result<Program, Failure> {
+        Ok(Program::load(&self.path, &self.options(switches, live_ports))?)
     }
 }
 

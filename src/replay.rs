@@ -1,6 +1,7 @@
 //! `tagline replay`: runs captures through the whole network.
 
 pub mod arrival;
+mod page;
 mod progress;
 mod report;
 
@@ -18,10 +19,11 @@ use tagline_dataplane::SharedState;
 use tagline_dataplane::replay::{Options, Repeat, ReplayError, replay};
 
 use self::arrival::{Arrival, FrameLimit};
+use self::page::Page;
 use self::report::Summary;
 use crate::failure::Failure;
 use crate::output;
-use crate::policy::PolicyArgs;
+use crate::policy::{self, PolicyArgs};
 use crate::state::{StateArgs, StateSummary};
 
 const MAX_THREADS: usize = 1024;
@@ -42,6 +44,10 @@ pub struct Args {
     /// Write what leaves each port to DIR/SWITCH-PORT.pcap, and each pipe to DIR/pipe.NAME.pcap
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+
+    /// Write a page with the traffic on each link, the busiest and the unused rules, and the latency
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
 
     /// Also count and write the frames on links between switches, tags and all
     #[arg(long)]
@@ -73,13 +79,17 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     // A mistyped path should not have to wait for a long compile.
     let captures = Arrival::open_all(&args.captures)?;
+    args.report.as_deref().map_or(Ok(()), page::file::check)?;
     let switches: Vec<_> = args.captures.iter().filter_map(|arrival| arrival.place.number()).collect();
-    let network = Arc::new(args.policy.compile(&switches, &[])?);
+    let program = args.policy.load(&switches, &[])?;
+    let network = Arc::new(policy::compile(&program)?);
+    // Only the page quotes the source, which may be large.
+    let page = args.report.as_deref().zip(Some(program));
     let ports = args.captures.iter().map(|arrival| arrival.place.resolve(&network));
     let captures = ports.collect::<Result<Vec<_>, _>>()?.into_iter().zip(captures).collect();
 
-    let (state, mut file) =
-        args.state.open(&network, &Vec::from_iter(args.captures.iter().filter_map(Arrival::file)))?;
+    let others = args.captures.iter().filter_map(Arrival::file).chain(args.report.as_deref());
+    let (state, mut file) = args.state.open(&network, &Vec::from_iter(others))?;
     let state = SharedState::new(Arc::clone(&network), state);
 
     let mut options = Options::default();
@@ -89,6 +99,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     options.out = args.out;
     options.links = args.links;
     options.max_frame = args.frame_limit.bytes();
+    options.survey = page.is_some();
 
     catch_signals(&options.stop).map_err(|error| Failure::Fault(format!("cannot catch signals: {error}")))?;
     let report = replay(Arc::clone(&network), captures, &options, progress::bar())?;
@@ -105,7 +116,13 @@ pub fn run(args: Args) -> Result<(), Failure> {
             file.save(state),
         )
     });
-    output::print(&if args.json { summary.to_json() } else { summary.to_string() }).and(saved)
+    let printed = output::print(&if args.json { summary.to_json() } else { summary.to_string() });
+    let written = page.zip(report.survey.as_ref()).map_or(Ok(()), |((path, program), survey)| {
+        let captures = &Vec::from_iter(args.captures.iter().map(Arrival::name));
+        let page = Page { program: &program, captures, report: &report, survey, summary: &summary };
+        page::file::write(path, &page.to_string())
+    });
+    printed.and(saved).and(written)
 }
 
 fn catch_signals(stop: &Arc<AtomicBool>) -> io::Result<()> {

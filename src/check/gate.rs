@@ -32,7 +32,7 @@ impl Gate {
         switches: &[SwitchId],
         live_ports: &[Location],
     ) -> Result<Network, Failure> {
-        let program = Program::load(&args.path, &args.options(switches, live_ports))?;
+        let program = args.load(switches, live_ports)?;
         let network = policy::compile(&program)?;
         self.admit(&program).map(|()| network)
     }

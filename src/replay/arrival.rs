@@ -72,6 +72,10 @@ impl Arrival {
         self.is_stdin() || self.path.exists() || self.path.extension().is_some_and(is_named_so)
     }
 
+    pub fn name(&self) -> String {
+        self.file().map_or("standard input".into(), |path| path.display().to_string())
+    }
+
     /// Its file, unless it is standard input.
     pub fn file(&self) -> Option<&Path> {
         (!self.is_stdin()).then_some(&self.path)

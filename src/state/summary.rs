@@ -11,7 +11,7 @@ use tagline_compiler::tables::Network;
 #[derive(Serialize)]
 pub struct StateSummary {
     pub variables: IndexMap<String, u64>,
-    facts: usize,
+    pub facts: usize,
     pub facts_refused: u64,
     pub facts_undecided: u64,
     #[serde(skip)]

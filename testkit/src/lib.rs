@@ -11,6 +11,7 @@
 pub mod examples;
 mod floods;
 mod frame;
+pub mod metrics;
 #[cfg(target_os = "linux")]
 pub mod netns;
 #[cfg(target_os = "linux")]

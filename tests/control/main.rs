@@ -12,6 +12,7 @@ mod peers;
 mod rig;
 mod state;
 mod state_agreement;
+mod status;
 mod tls;
 mod traffic;
 mod updates;

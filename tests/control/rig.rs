@@ -157,10 +157,14 @@ impl Controller<'_> {
     /// Its report, once the switches have caught up.
     #[track_caller]
     pub fn sync(&self) -> Value {
+        self.status("--sync --rules 0")
+    }
+
+    #[track_caller]
+    pub fn status(&self, flags: &str) -> Value {
         let mut tagline = Command::new(env!("CARGO_BIN_EXE_tagline"));
-        tagline
-            .args(["status", "--sync", "--json", "--rules=0", "--socket"])
-            .arg(self.rig.folder.path().join("status"));
+        tagline.args(["status", "--json", "--socket"]).arg(self.rig.folder.path().join("status"));
+        tagline.args(flags.split_whitespace());
         let output = tagline.output().unwrap();
         assert!(output.status.success(), "{}\n{}", String::from_utf8_lossy(&output.stderr), self.log());
         serde_json::from_slice(&output.stdout).unwrap()

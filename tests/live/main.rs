@@ -32,6 +32,7 @@ mod interfaces;
 mod lan;
 mod networks;
 mod state;
+mod status;
 mod tcp;
 #[cfg(feature = "afxdp")]
 mod xdp;

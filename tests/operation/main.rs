@@ -2,6 +2,8 @@
 
 mod installing;
 mod manual;
+#[cfg(target_os = "linux")]
+mod metrics;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]
 mod sandbox;

@@ -13,11 +13,11 @@ use crate::sandbox::Sandbox;
 use crate::{assert_has, firewall};
 
 const STATUS: &str = "XDG_RUNTIME_DIR=$PWD $TAGLINE status";
-const CONTROL: &str = "XDG_RUNTIME_DIR=$PWD exec $TAGLINE control p.kat --listen 127.0.0.1:0";
+pub const CONTROL: &str = "XDG_RUNTIME_DIR=$PWD exec $TAGLINE control p.kat --listen 127.0.0.1:0";
 const POLICY: &str = "network var phase = 4 policy phase = 4; port := query(\"all\")";
 
 /// A controller that is killed when it is dropped.
-struct Running(Child);
+pub struct Running(pub Child);
 
 impl Running {
     /// Returns once it answers.

@@ -4,6 +4,7 @@ mod certify;
 mod inputs;
 mod outputs;
 mod public_captures;
+mod report;
 mod results;
 mod sandbox;
 mod state;
