@@ -15,7 +15,7 @@ use tagline_compiler::Program;
 use tagline_dataplane::replay::{Report, Survey};
 
 use self::graph::{Graph, Names};
-use self::markup::{Cell, Text, brief_time, counted, write_table};
+use self::markup::{Cell, Text, brief, brief_time, counted, write_table};
 use self::topology::Map;
 use super::report::Summary;
 
@@ -56,7 +56,13 @@ impl Page<'_> {
     fn write_totals(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let (Report { counters, loops, warnings, is_stopped, .. }, summary) = (self.report, self.summary);
         let loops = if *loops > 1 { format!(", {} times", HumanCount(*loops)) } else { String::new() };
-        writeln!(f, "<p class=\"note\">{}{loops}</p>", Text(&self.captures.join(", ")))?;
+        let captures = match self.captures {
+            [first, second, more @ ..] if more.len() > 2 => {
+                format!("{first}, {second} and {} more captures", more.len())
+            }
+            few => few.join(", "),
+        };
+        writeln!(f, "<p class=\"note\">{}{loops}</p>", Text(&captures))?;
         let stop = is_stopped.then(|| "interrupted; the results cover the packets read so far".to_owned());
         for warning in warnings.iter().map(ToString::to_string).chain(stop) {
             writeln!(f, "<p class=\"warning\">Warning: {}</p>", Text(&warning))?;
@@ -66,7 +72,7 @@ impl Page<'_> {
             ("Bytes in", HumanCount(counters.bytes).to_string()),
             ("Copies out", HumanCount(summary.outputs.values().sum()).to_string()),
             ("Dropped", HumanCount(counters.dropped()).to_string()),
-            ("Rate", format!("{:.2} Mpps", summary.mpps)),
+            ("Packets a second", brief((summary.mpps * 1e6) as u64)),
         ];
         f.write_str("<dl>")?;
         figures

@@ -88,3 +88,31 @@ impl Exposition {
 fn escape(value: &str) -> String {
     value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_metric_has_only_so_many_series() {
+        let mut out = Exposition::default();
+        (0..MOST_SERIES + 3).for_each(|n| out.add(gauge("many", "Many."), &[("n", &n.to_string())], n));
+        out.add(gauge("one", "One."), &[], 1);
+        let text = out.finish();
+        assert_eq!(text.matches("\ntagline_many{").count(), MOST_SERIES);
+        assert!(text.contains("\ntagline_one 1\n") && text.ends_with("\ntagline_omitted_series 3\n"));
+    }
+
+    #[test]
+    fn buckets_are_cumulative_and_in_seconds() {
+        let times =
+            [(1, 2), (3, 5), (6_000_000, 1)].map(|(micros, frames)| (Duration::from_micros(micros), frames));
+        let mut out = Exposition::default();
+        out.add_histogram("t", "Time.", &times.into_iter().collect());
+        let text = out.finish();
+        for (bound, frames) in [("0.000001", 2), ("0.0000025", 2), ("0.000005", 7), ("5", 7), ("+Inf", 8)] {
+            assert!(text.contains(&format!("\ntagline_t_bucket{{le=\"{bound}\"}} {frames}\n")), "{text}");
+        }
+        assert!(text.contains("\ntagline_t_sum 6.000017\ntagline_t_count 8\n"), "{text}");
+    }
+}

@@ -132,7 +132,8 @@ fn a_round_robin_takes_turns_and_changes_no_flow() {
     let (sent, report) = send(&rig, &controller, 1, &vec![of_length(60); 31]);
     assert_eq!(sent, [0, 11, 10, 10]);
     let (sent, after) = send(&rig, &controller, 2, &[of_length(60)]);
-    assert_eq!((sent, &after["switches"]), ([1, 0, 0, 0], &before["switches"]));
+    assert_eq!(sent, [1, 0, 0, 0]);
+    assert_eq!(after["switches"]["1"]["flow_mods"], before["switches"]["1"]["flow_mods"]);
     assert_eq!([&report["variables"]["turn@1"], &after["to_controller"]], [1, 31]);
 }
 

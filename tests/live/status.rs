@@ -97,15 +97,15 @@ fn the_busiest_are_found_all_over_a_large_table() {
         return;
     }
     let lan = Lan::with_links("numrxqueues 2 numtxqueues 2");
-    let policy = "for i in 1..20000 do (dstPort = i; srcPort := i; port := 2)";
+    let policy = "for i in 1..5000 do (dstPort = i; srcPort := i; port := 2)";
     let switch = Switch::start(&lan.switch, policy, &format!("{BOTH_PORTS} --io packet {ARGUMENTS}"));
     let tap = lan.h1.tap("eth0");
-    let ports = [20_000, 1, 16_385, 16_384];
+    let ports = [5000, 1, 4097, 4096];
     for (times, port) in (1..=4).rev().zip(ports) {
         (0..times).for_each(|to| tap.send(&udp(to, port)));
     }
     let rules = &report_after(&switch, 10, "--rules 4")["rules"];
-    assert_eq!([&rules["total"], &rules["unused"]], [20_000, 19_996]);
+    assert_eq!([&rules["total"], &rules["unused"]], [5000, 4996]);
     for ((rule, port), hits) in rules["busiest"].as_array().unwrap().iter().zip(ports).zip([4, 3, 2, 1]) {
         let is_for_port = rule["rule"].as_str().unwrap().starts_with(&format!("dstPort = {port} "));
         assert!(is_for_port && rule["hits"] == hits, "{rules:#}");

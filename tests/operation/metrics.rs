@@ -38,15 +38,6 @@ fn users_names_stay_text() {
 }
 
 #[test]
-fn a_metric_has_only_so_many_series() {
-    let sandbox = Sandbox::new(r#"for i in 1..10003 do (dstPort = i; port := query("to", i))"#);
-    let (_running, address) = start(&sandbox);
-    let metrics = scrape(&address);
-    assert_eq!(metrics.keys().filter(|series| series.starts_with("query_bytes_total")).count(), 10_000);
-    assert_eq!(metrics["omitted_series"], 6.0);
-}
-
-#[test]
 fn slow_and_confused_clients_keep_nobody_out() {
     let sandbox = Sandbox::new("port := 2");
     let (_running, address) = start(&sandbox);

@@ -20,7 +20,7 @@ use crate::{Engine, RuleHits};
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// How many rules' hits a worker hands over between two batches, which takes it some microseconds.
-const RULES_AT_ONCE: usize = 1 << 14;
+const RULES_AT_ONCE: usize = 1 << 12;
 
 /// A set for each of these CPUs, which must all be allowed.
 pub fn cpu_sets(cpus: &[usize]) -> Result<Vec<CpuSet>, Error> {

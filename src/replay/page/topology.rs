@@ -1,4 +1,5 @@
-//! The network as a weather map, in SVG: each half of a link shows what the node at its end sent.
+//! The network as a weather map, in SVG: each half of a link shows what the node at its end sent. Where the
+//! other node sent nothing, it takes the whole link.
 //!
 //! Where there is room, nodes are boxes and links have arrows and counts. Otherwise nodes are dots, and as many of
 //! the busiest are named as can be without overlap. Everything has its figures in a tooltip.
@@ -23,7 +24,8 @@ const EDGE_FOR_BOXES: f64 = 105.0;
 const CHARACTER: Point = Point { x: 6.8, y: 13.0 };
 
 const LONGEST_NAME: usize = 18;
-const MOST_NAMES: usize = 70;
+/// With more nodes than this, names keep their distance.
+const FEW_NODES: usize = 70;
 /// The style sheet has a colour for each level of traffic, and for idle links at level 0.
 const LEVELS: usize = 5;
 
@@ -94,13 +96,16 @@ impl<'a> Map<'a> {
     /// Where the line from one node to another comes out of the first.
     fn border(&self, from: usize, to: usize) -> Point {
         let way = self.points[to] - self.points[from];
-        let size = if self.has_boxes { box_size(&self.graph.nodes[from]) } else { Point::default() };
+        let size = self.size(&self.graph.nodes[from]);
         self.points[from] + way * (size.x / 2.0 / way.x.abs()).min(size.y / 2.0 / way.y.abs()).min(0.4)
     }
 
     /// Where the half that a node sends on starts and ends.
     fn span(&self, from: usize, to: usize) -> (Point, Point) {
-        (self.border(from, to), (self.border(from, to) + self.border(to, from)) * 0.5)
+        let (start, end) = (self.border(from, to), self.border(to, from));
+        let both = self.graph.edges[&(from.min(to), from.max(to))];
+        let (there, back) = (both[usize::from(from > to)], both[usize::from(from < to)]);
+        (start, if back.packets == 0 && there.packets > 0 { end } else { (start + end) * 0.5 })
     }
 
     fn write_half(&self, f: &mut Formatter<'_>, (from, to, traffic): (usize, usize, Traffic)) -> fmt::Result {
@@ -115,7 +120,7 @@ impl<'a> Map<'a> {
             Text(&sender.name),
             Text(&receiver.name)
         )?;
-        if level > 0 && self.has_boxes {
+        if level > 0 && self.weight == 1.0 {
             let along = (end - start) * ((4.0 + width) / (end - start).length());
             let (base, across) = (end - along * 1.2, Point { x: -along.y, y: along.x } * 0.7);
             write!(f, "<path d=\"M{}L{}L{}z\"/>", pair(end), pair(base + across), pair(base - across))?;
@@ -138,19 +143,20 @@ impl<'a> Map<'a> {
         let ((start, end), text) = (self.span(from, to), brief(traffic.packets));
         let (along, size) = ((end - start) * (1.0 / (end - start).length()), text_size(&text));
         let clearance = 6.0 + (along.y.abs() * size.x + along.x.abs() * size.y) / 2.0;
-        let place = start + (end - start) * 0.6 + Point { x: -along.y, y: along.x } * clearance;
+        let place = start + (end - start) * 0.55 + Point { x: -along.y, y: along.x } * clearance;
         write_text(f, "count", place, &text)
     }
 
-    fn radius(&self, node: &Node) -> f64 {
-        self.weight
-            * if node.is_host {
-                4.5
-            } else if node.entered > 0 {
-                8.0
-            } else {
-                6.0
+    fn size(&self, node: &Node) -> Point {
+        let diameter = match node {
+            _ if self.has_boxes => {
+                return Point { x: text_size(&shortened(&node.name, LONGEST_NAME)).x + 18.0, y: BOX_HEIGHT };
             }
+            Node { is_host: true, .. } => 9.0,
+            Node { entered: 1.., .. } => 17.0,
+            _ => 11.0,
+        };
+        Point { x: diameter, y: diameter } * self.weight
     }
 
     fn write_node(&self, f: &mut Formatter<'_>, node: &Node, centre: Point) -> fmt::Result {
@@ -166,7 +172,7 @@ impl<'a> Map<'a> {
             Text(&node.name),
             counted(node.arrived, "packet")
         )?;
-        let size = if self.has_boxes { box_size(node) } else { Point { x: 2.0, y: 2.0 } * self.radius(node) };
+        let size = self.size(node);
         let (Point { x, y }, rounding) =
             (centre - size * 0.5, if node.is_host == self.has_boxes { size.y / 2.0 } else { size.y / 6.0 });
         write!(
@@ -183,8 +189,10 @@ impl<'a> Map<'a> {
     /// Puts each name on the side of its dot where it hides the least, unless it would touch another name or dot.
     fn write_names(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let mut nodes = Vec::from_iter(self.graph.nodes.iter().zip(&self.points));
-        nodes.sort_by_key(|(node, _)| (node.is_host, Reverse(node.arrived)));
-        let dot = |&(node, &centre): &(&Node, &Point)| (centre, Point { x: 2.0, y: 2.0 } * self.radius(node));
+        nodes.sort_by_key(|(node, _)| (node.is_host, node.entered == 0, Reverse(node.arrived)));
+        // The busiest tend to lie in a row, and would take all the names.
+        let spacing = if nodes.len() > FEW_NODES { Point { x: 40.0, y: 40.0 } } else { Point::default() };
+        let dot = |&(node, &centre): &(&Node, &Point)| (centre, self.size(node));
         let mut taken = Vec::from_iter(nodes.iter().map(dot));
         let on_links = self.graph.edges.keys().flat_map(|&(a, b)| {
             (1..12).map(move |step| {
@@ -192,9 +200,9 @@ impl<'a> Map<'a> {
             })
         });
         let on_links = Vec::from_iter(on_links.map(|point| (point, Point::default())));
-        for (node, &centre) in nodes.into_iter().take(MOST_NAMES) {
+        for (node, &centre) in nodes {
             let name = shortened(&node.name, LONGEST_NAME);
-            let (size, gap) = (text_size(&name), self.radius(node) + 2.0);
+            let (size, gap) = (text_size(&name), self.size(node).x / 2.0 + 2.0);
             let touches = |place: Point, others: &[(Point, Point)]| {
                 let is_near =
                     |apart: Point, both: Point| apart.x.abs() * 2.0 < both.x && apart.y.abs() * 2.0 < both.y;
@@ -217,14 +225,14 @@ impl<'a> Map<'a> {
                 sides.into_iter().filter(is_free).min_by_key(|&place| touches(place, &on_links))
             {
                 write_text(f, "name", place, &name)?;
-                taken.push((place, size));
+                taken.push((place, size + spacing));
             }
         }
         Ok(())
     }
 
     fn write_legend(&self, f: &mut Formatter<'_>, halves: &[(usize, usize, Traffic)]) -> fmt::Result {
-        f.write_str("<p class=\"legend\"><span>Packets sent from the nearer end</span>")?;
+        f.write_str("<p class=\"legend\"><span>Packets each way</span>")?;
         for same in halves.chunk_by(|a, b| self.level(a.2.packets) == self.level(b.2.packets)) {
             let (least, most) = (same[0].2.packets, same[same.len() - 1].2.packets);
             let up_to =
@@ -266,10 +274,6 @@ fn text_size(text: &str) -> Point {
     // From here on, most characters are East Asian and twice as wide.
     let columns = text.chars().map(|character| if character < '\u{2e80}' { 1.0 } else { 2.0 });
     Point { x: columns.sum::<f64>() * CHARACTER.x, y: CHARACTER.y }
-}
-
-fn box_size(node: &Node) -> Point {
-    Point { x: text_size(&shortened(&node.name, LONGEST_NAME)).x + 18.0, y: BOX_HEIGHT }
 }
 
 fn write_text(f: &mut Formatter<'_>, class: &str, Point { x, y }: Point, text: &str) -> fmt::Result {
