@@ -79,7 +79,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     // A mistyped path should not have to wait for a long compile.
     let captures = Arrival::open_all(&args.captures)?;
-    args.report.as_deref().map_or(Ok(()), page::file::check)?;
+    args.report.as_deref().map_or(Ok(()), |path| page::file::check(path, args.out.as_deref()))?;
     let switches: Vec<_> = args.captures.iter().filter_map(|arrival| arrival.place.number()).collect();
     let program = args.policy.load(&switches, &[])?;
     let network = Arc::new(policy::compile(&program)?);

@@ -3,12 +3,14 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use tagline_ctrl::control::{Controller, Memory, Progress};
 
 use super::StartArgs;
 use super::ovs::Ovs;
 use super::plan::Plan;
 use super::switches::{Start, Switches};
+use super::system::Context;
 use crate::control::{OpenFlowArgs, Service, Source, keep_state};
 use crate::failure::Failure;
 use crate::status::Style;
@@ -24,6 +26,9 @@ pub fn prepare(args: &StartArgs) -> Result<(Plan, Start), Failure> {
     let ovs = Ovs::find(&plan, &compiled.network)?;
     let (state, file) = args.running.open(&compiled.network)?;
     let start = move |args: &StartArgs, plan: &Plan, server| {
+        // Open vSwitch would start without this privilege, and then forward nothing.
+        socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)
+            .trying_to("open a packet socket")?;
         // The default address is on the loopback interface, which is the lab's own.
         let mut options = OpenFlowArgs::default().options()?;
         options.memory = Some(Memory::new(state));

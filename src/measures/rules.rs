@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use tagline_compiler::tables::{Network, SourceLine};
+use tagline_compiler::tables::{Network, Next, Rule, SourceLine};
 use tagline_ctrl::control::{DropCause, FlowHits};
 use tagline_dataplane::{RuleHits, TableHits};
 
@@ -47,6 +47,33 @@ impl RuleRow {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Ordinary,
+    /// It only joins two tables, and comes from no source line. It would be among the busiest, and say nothing.
+    Joint,
+    FinalDrop,
+}
+
+impl Kind {
+    fn of_rule(rule: &Rule) -> Self {
+        let passes_on = matches!(&rule.actions[..], [only] if matches!(only.next, Next::Table(_)));
+        if passes_on && rule.conditions.is_empty() && rule.lines.is_empty() {
+            Self::Joint
+        } else {
+            Self::Ordinary
+        }
+    }
+
+    fn of_flow(flow: &FlowHits) -> Self {
+        match flow.drop_cause() {
+            Some(DropCause::NoRule) => Self::FinalDrop,
+            _ if flow.passes_all_on() && flow.lines().is_empty() => Self::Joint,
+            _ => Self::Ordinary,
+        }
+    }
+}
+
 /// Keeps the rules with the most hits. Of those with as many, the earlier win.
 pub struct Ranking {
     room: usize,
@@ -63,15 +90,17 @@ impl Ranking {
 
     pub fn add_rules(&mut self, hits: &RuleHits) {
         for table in hits.tables() {
-            for (index, &count) in table.rules.iter().chain([&table.misses]).enumerate() {
-                self.offer(count, index == table.rules.len(), || RuleRow::new(hits.network(), &table, index));
+            let kinds = table.switch.tables[table.table.0 as usize].rules.iter().map(Kind::of_rule);
+            let counts = table.rules.iter().copied().zip(kinds).chain([(table.misses, Kind::FinalDrop)]);
+            for (index, (count, kind)) in counts.enumerate() {
+                self.offer(count, kind, || RuleRow::new(hits.network(), &table, index));
             }
         }
     }
 
     pub fn add_flows(&mut self, network: &Network, switch: &str, flows: &[FlowHits]) {
         for flow in flows {
-            self.offer(flow.packets(), flow.drop_cause() == Some(DropCause::NoRule), || RuleRow {
+            self.offer(flow.packets(), Kind::of_flow(flow), || RuleRow {
                 switch: switch.into(),
                 table: flow.table().into(),
                 priority: flow.priority().into(),
@@ -83,12 +112,14 @@ impl Ranking {
         }
     }
 
-    fn offer(&mut self, hits: u64, is_final_drop: bool, row: impl FnOnce() -> RuleRow) {
-        if is_final_drop && hits == 0 {
+    fn offer(&mut self, hits: u64, kind: Kind, row: impl FnOnce() -> RuleRow) {
+        if kind != Kind::FinalDrop {
+            self.total += 1;
+            self.unused += usize::from(hits == 0);
+        }
+        if kind == Kind::Joint || kind == Kind::FinalDrop && hits == 0 {
             return;
         }
-        self.total += usize::from(!is_final_drop);
-        self.unused += usize::from(hits == 0);
         self.offers += 1;
         let rank = (Reverse(hits), self.offers);
         if self.kept.len() < self.room {

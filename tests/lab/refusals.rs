@@ -55,7 +55,14 @@ fn a_missing_program_or_privilege_is_named() {
     assert_has(&machine.expect(1, "unshare --user $LAB -- true").1, "a lab needs root");
 }
 
-on_each_switch!(a_user_who_may_make_user_namespaces_needs_no_root);
+on_each_switch!(a_missing_capability_is_named, a_user_who_may_make_user_namespaces_needs_no_root);
+
+fn a_missing_capability_is_named(machine: Machine) {
+    for (capability, name) in [("net_raw", "CAP_NET_RAW"), ("net_admin", "CAP_NET_ADMIN")] {
+        let lab = format!("setpriv --bounding-set -{capability} $LAB --no-check -- true");
+        assert_has(&machine.expect(1, &lab).1, name);
+    }
+}
 
 fn a_user_who_may_make_user_namespaces_needs_no_root(machine: Machine) {
     let as_nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";

@@ -110,6 +110,11 @@ fn wrong_ports_are_refused() {
     }
     let without_raw = "setpriv --bounding-set -net_raw";
     Switch::launch(&lan.switch, without_raw, WIRE, BOTH_PORTS).fails(1, "needs CAP_NET_RAW");
+    let without_bind = "setpriv --bounding-set -net_bind_service";
+    for flag in ["--metrics 80", "--listen 127.0.0.1:80"] {
+        let arguments = format!("{BOTH_PORTS} --io packet {flag}");
+        Switch::launch(&lan.switch, without_bind, WIRE, &arguments).fails(1, "needs CAP_NET_BIND_SERVICE");
+    }
     let _first = lan.start("packet", WIRE);
     Switch::launch(&lan.switch, "env", WIRE, BOTH_PORTS).fails(1, "another tagline switch is using p1");
     lan.assert_joined();

@@ -63,9 +63,10 @@ fn it_has_each_links_traffic_and_each_rules_hits() {
 #[test]
 fn it_changes_no_other_result() {
     let sandbox = sandbox(TWO_SWITCHES, &[80, 53, 80, 22]);
-    let [plain, with] =
-        ["--out a", "--out b --report r.html"].map(|flags| sandbox.json(&format!("replay in.pcap {flags}")));
+    let [plain, with] = ["--out a", "--out b --report b/r.html"]
+        .map(|flags| sandbox.json(&format!("replay in.pcap {flags}")));
     assert_eq!([&plain["outputs"], &plain["links"]], [&with["outputs"], &with["links"]]);
+    fs::remove_file(sandbox.path("b/r.html")).unwrap();
     assert_eq!(sandbox.files("a"), sandbox.files("b"));
 }
 

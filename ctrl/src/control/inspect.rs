@@ -112,6 +112,11 @@ impl FlowHits {
         &self.origin.lines
     }
 
+    /// Whether it takes every frame on to another table.
+    pub fn passes_all_on(&self) -> bool {
+        self.entry.matches.fields().is_empty() && self.entry.instructions.goto.is_some()
+    }
+
     /// Why it drops its frames, if it does.
     pub fn drop_cause(&self) -> Option<DropCause> {
         self.origin.drop_cause

@@ -12,9 +12,13 @@ use crate::failure::Failure;
 /// How every report starts, and no policy, topology, capture or state can.
 pub const OPENING: &str = "<!DOCTYPE html>\n<!-- A report of tagline replay -->\n";
 
-/// Finds out before a long replay whether its report could be written.
-pub fn check(path: &Path) -> Result<(), Failure> {
-    let refuse = |error| Failure::BadInput(format!("cannot use {} for the report: {error}", path.display()));
+/// Finds out before a long replay whether its report could be written. The replay will make the folder `out`.
+pub fn check(path: &Path, out: Option<&Path>) -> Result<(), Failure> {
+    if out.is_some_and(|out| !out.exists() && path.parent() == Some(out)) {
+        return Ok(());
+    }
+    let refuse =
+        |error| Failure::of_path(format_args!("cannot use {} for the report", path.display()), &error);
     target(path).and_then(|target| draft(&target)).map(drop).map_err(refuse)
 }
 

@@ -19,7 +19,7 @@ pub fn read_as_everything(bytes: &[u8]) {
                 assert!(!refusal.to_string().is_empty());
             }
         }
-        let _ = replies::ports(version, bytes);
+        let _ = (replies::ports(version, bytes), replies::port_counts(version, bytes));
         for entry in &replies::flows(version, bytes).unwrap_or_default() {
             let shown = entry.to_string();
             let add =
