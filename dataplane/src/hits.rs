@@ -1,6 +1,5 @@
 //! How often each rule has won a look-up.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use tagline_compiler::tables::{Network, Switch, TableId};
@@ -38,12 +37,8 @@ impl RuleHits {
     )]
     pub(crate) fn new(datapath: &Datapath) -> Self {
         let mut counts = Vec::new();
-        counts.resize(datapath.legend.tables.last().map_or(0, |(_, rules)| rules.end as usize + 1), 0);
+        counts.resize(datapath.rule_effects.len(), 0);
         Self { network: Arc::clone(datapath.network()), legend: Arc::clone(&datapath.legend), counts }
-    }
-
-    pub(crate) fn all_rules(&self) -> Range<usize> {
-        0..self.counts.len()
     }
 
     /// The network whose rules these are.

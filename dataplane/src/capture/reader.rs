@@ -172,6 +172,11 @@ impl<'a> Reader<'a> {
         self.advance()
     }
 
+    /// What is left of a mapped capture, or nothing of a stream.
+    pub fn mapped_rest(&self) -> &'a [u8] {
+        if let Window::Mapped { rest, .. } = self.window { rest } else { &[] }
+    }
+
     /// How many bytes have been read and how many there are, if that is known.
     pub fn position(&self) -> Option<(usize, usize)> {
         match self.window {

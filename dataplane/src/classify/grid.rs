@@ -8,17 +8,34 @@ use tagline_compiler::{Field, Pattern};
 
 use super::{Row, RuleId};
 use crate::batch::{PerPacket, first};
-use crate::frame::key::{AnyKey, Keys, Site};
+use crate::frame::key::{AnyKey, Key, Keys, Site};
 
 const CELLS_PER_RULE: usize = 16;
-const MIN_CELLS: usize = 512;
 const MAX_CELLS: usize = 1 << 14;
+
+/// The low 32 bits of a port, and the tag, that also stand for all greater ones.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Extent {
+    last_port: u32,
+    last_tag: u32,
+}
+
+impl Extent {
+    /// So few that any table may have them.
+    pub const FEW_CELLS: usize = 512;
+
+    pub fn cells(self) -> usize {
+        (2 * (self.last_port as usize + 1)).saturating_mul(self.last_tag as usize + 1)
+    }
+
+    pub fn covering(self, other: Self) -> Self {
+        Self { last_port: self.last_port.max(other.last_port), last_tag: self.last_tag.max(other.last_tag) }
+    }
+}
 
 #[derive(Debug)]
 pub(super) struct Grid {
-    /// The low 32 bits of a port, and the tag, that also stand for all greater ones.
-    last_port: u32,
-    last_tag: u32,
+    pub extent: Extent,
     /// Two rows for each port number: the physical port's, then the sink's.
     cells: Box<[RuleId]>,
 }
@@ -36,12 +53,11 @@ impl Grid {
             let (low, high) = pattern.as_range(field)?;
             *last = (low as u32).max((high + 1) as u32).max(*last);
         }
-        let allowance = (CELLS_PER_RULE * rows.len()).clamp(MIN_CELLS, MAX_CELLS);
-        let size = 2 * (u128::from(last_port) + 1) * (u128::from(last_tag) + 1);
-        if size > allowance as u128 {
+        let extent = Extent { last_port, last_tag };
+        if extent.cells() > (CELLS_PER_RULE * rows.len()).clamp(Extent::FEW_CELLS, MAX_CELLS) {
             return None;
         }
-        let mut cells = vec![otherwise; size as usize];
+        let mut cells = vec![otherwise; extent.cells()];
         for row in rows.iter().rev() {
             let range = |field| {
                 let condition = row.conditions.iter().find(|condition| condition.field == field);
@@ -54,7 +70,21 @@ impl Grid {
                 }
             }
         }
-        Some(Self { last_port, last_tag, cells: cells.into() })
+        Some(Self { extent, cells: cells.into() })
+    }
+
+    /// Asks `rule_of` for each cell.
+    pub fn filled(extent: Extent, mut rule_of: impl FnMut(Key) -> RuleId) -> Self {
+        let mut cells = Vec::with_capacity(extent.cells());
+        for port in (0..=u128::from(extent.last_port)).flat_map(|port| [port, port + (1 << 32)]) {
+            for tag in 0..=extent.last_tag {
+                let mut key = Key::default();
+                Site::of(Field::Port).write(&mut key, port);
+                Site::of(Field::Tag).write(&mut key, tag.into());
+                cells.push(rule_of(key));
+            }
+        }
+        Self { extent, cells: cells.into() }
     }
 
     #[inline(always)]
@@ -74,8 +104,9 @@ impl Grid {
 
     #[inline(always)]
     fn cell(&self, key: &impl AnyKey) -> u32 {
+        let Extent { last_port, last_tag } = self.extent;
         let is_sink = Site::of(Field::Port).high.map_or(0, |bit| bit.read(key)) as u32;
-        let row = 2 * (key.get(Field::Port) as u32).min(self.last_port) + is_sink;
-        row * (self.last_tag + 1) + (key.get(Field::Tag) as u32).min(self.last_tag)
+        let row = 2 * (key.get(Field::Port) as u32).min(last_port) + is_sink;
+        row * (last_tag + 1) + (key.get(Field::Tag) as u32).min(last_tag)
     }
 }

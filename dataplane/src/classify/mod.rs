@@ -21,6 +21,7 @@ use tagline_compiler::tables::{Condition, Rule};
 use tagline_compiler::{Field, Pattern};
 
 use self::exact::Exact;
+pub(crate) use self::grid::Extent;
 use self::grid::Grid;
 use self::linear::Linear;
 use self::lower::Test;
@@ -28,7 +29,7 @@ pub(crate) use self::lower::{Conjunction, lower};
 use self::tree::Tree;
 use self::trie::Trie;
 use crate::batch::{PerPacket, first};
-use crate::frame::key::{AnyKey, Keys, Site, Word};
+use crate::frame::key::{AnyKey, Key, Keys, Site, Word};
 
 /// A rule's place among all the rules of a datapath. Of two in one table, the lesser wins.
 /// It is below 2³¹.
@@ -67,12 +68,28 @@ impl Classifier {
 
     /// For a table that asks a question. It has no rules, and is large, since facts may be.
     pub fn of_question() -> Self {
-        Self { is_large: true, ..Self::new(&[], 0) }
+        Self { grid: None, otherwise: 0, is_large: true, parts: SmallVec::new() }
     }
 
-    /// Whether look-ups are likely to miss the cache, and so gain from being made together.
-    pub fn is_large(&self) -> bool {
-        self.is_large
+    /// For a table in which the port and the tag decide, and do so alike beyond `extent`.
+    pub fn of_grid(extent: Extent, rule_of: impl FnMut(Key) -> RuleId) -> Self {
+        Self {
+            grid: Some(Grid::filled(extent, rule_of)),
+            otherwise: NO_RULE,
+            is_large: false,
+            parts: SmallVec::new(),
+        }
+    }
+
+    /// The extent of its grid, if it is one.
+    pub fn extent(&self) -> Option<Extent> {
+        self.grid.as_ref().map(|grid| grid.extent)
+    }
+
+    /// `None` if look-ups are likely to miss the cache, and so gain from being made together.
+    #[inline(always)]
+    pub fn find_unless_large(&self, key: &impl AnyKey) -> Option<RuleId> {
+        if self.grid.is_none() && self.is_large { None } else { Some(self.find(key)) }
     }
 
     #[inline(always)]

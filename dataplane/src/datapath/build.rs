@@ -10,6 +10,8 @@ use tagline_compiler::tables::{
 };
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
+use super::express::Express;
+use super::fuse::{Fusions, Pipeline, fuse};
 use super::memory::{Exits, Memory, MemoryBuilder, Recalls, RecallsId};
 use super::plan::{
     DROP, DROPS, Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, NO_RULE, SAME_EXIT, Span,
@@ -18,9 +20,9 @@ use super::plan::{
 use super::recalled_ports::{actions, recalled_ports};
 use super::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
 use crate::classify::{Classifier, RuleId};
-use crate::cpu::{Instructions, on_huge_pages};
+use crate::cpu::Instructions;
 use crate::frame::key::{Site, Word};
-use crate::frame::{Depth, FieldSet};
+use crate::frame::{FieldSet, Reach};
 
 pub(super) fn build(
     network: Arc<Network>,
@@ -74,20 +76,22 @@ pub(super) fn build(
             link_ends: Vec::new(),
             tag_sets: Vec::new(),
             tag_kind: network.tag_kind,
-            depth: Depth::Nothing,
+            reach: Reach::default(),
+            express: Express::default(),
+            fusions: Fusions::default(),
             memory: Memory::default(),
             instructions: if options.portable { Instructions::default() } else { Instructions::detect() },
         },
     };
     builder.add_sinks();
-    let mut previous = None;
+    let (mut previous, mut pipelines) = (None, Vec::new());
     for switch in &network.switches {
         let malformed = |problem| DatapathError::Malformed { switch: switch.id, problem };
         if previous.replace(switch.id) >= Some(switch.id) {
             return Err(malformed("it is out of order"));
         }
         if local.contains(&switch.id) {
-            builder.add_switch(switch).map_err(malformed)?;
+            pipelines.push(builder.add_switch(switch).map_err(malformed)?);
         } else {
             switch
                 .tables
@@ -96,7 +100,6 @@ pub(super) fn build(
                 .map_err(malformed)?;
         }
     }
-    let rule_effects = on_huge_pages(builder.datapath.rule_effects).into();
     let host_port = |egress: &Egress| match *egress {
         Egress::Port(at) if network.link_from(at).is_none() => Some(at),
         _ => None,
@@ -105,8 +108,15 @@ pub(super) fn build(
         host_ports: builder.legend.egresses.iter().map(host_port).collect(),
         ..builder.memory.memory
     };
-    let depth = builder.datapath.depth.max(builder.memory.depth);
-    Ok(Datapath { legend: Arc::new(builder.legend), rule_effects, memory, depth, ..builder.datapath })
+    let mut datapath = Datapath { legend: Arc::new(builder.legend), memory, ..builder.datapath };
+    datapath.reach.add(builder.memory.reach);
+    // Stateful tables are folded anew for each state instead.
+    if !datapath.is_stateful() {
+        fuse(&mut datapath, &pipelines);
+        let only_rule = |table| datapath.tables[table as usize].only_rule;
+        datapath.express = Express::new(&datapath, (&datapath.effects, &datapath.edits), only_rule);
+    }
+    Ok(datapath)
 }
 
 /// What is wrong with a switch.
@@ -132,6 +142,7 @@ struct Scope {
     exits: Arc<Exits>,
     /// Whether a packet can reach a table with a query or pipe in its `port`.
     sinks_reach_tables: bool,
+    recalls_port: bool,
 }
 
 impl<'a> Builder<'a> {
@@ -155,7 +166,7 @@ impl<'a> Builder<'a> {
         EgressId(self.legend.egresses.len() as u32 - 1)
     }
 
-    fn add_switch(&mut self, switch: &'a Switch) -> Result<(), Problem> {
+    fn add_switch(&mut self, switch: &'a Switch) -> Result<Pipeline, Problem> {
         if switch.tables.is_empty() {
             return Err("it has no table");
         }
@@ -185,6 +196,7 @@ impl<'a> Builder<'a> {
             table_count: switch.tables.len(),
             exits: Arc::new(exits),
             sinks_reach_tables,
+            recalls_port,
         };
 
         for &to in &scope.exits.destinations {
@@ -218,16 +230,18 @@ impl<'a> Builder<'a> {
             let first = self.datapath.rule_effects.len() as RuleId;
             self.add_rules(&table.rules, index, &scope)?;
             self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
-            let mut rules = first..first + table.rules.len() as RuleId;
-            let leads_on = rules.any(|rule| self.datapath.effect_of(rule).then.leads_on());
+            let rules = first..self.datapath.rule_effects.len() as RuleId;
             let question = self.memory.add_question(switch.id, table, first)?;
             let classifier =
                 question.map_or_else(|| Classifier::new(&table.rules, first), |_| Classifier::of_question());
             let only_rule =
                 table.rules.first().is_none_or(|rule| rule.conditions.is_empty()).then_some(first);
-            self.datapath.tables.push(Stage { classifier, leads_on, question, only_rule });
+            self.datapath.tables.push(Stage { classifier, rules, unfused: None, question, only_rule });
         }
-        Ok(())
+        Ok(Pipeline {
+            tables: scope.first_table..self.datapath.tables.len() as TableIndex,
+            sinks_reach_tables,
+        })
     }
 
     fn resolve(&mut self, switch: SwitchId, to: Destination) -> Result<Exit, Problem> {
@@ -286,7 +300,7 @@ impl<'a> Builder<'a> {
             }
             for condition in &rule.conditions {
                 check(condition)?;
-                self.datapath.depth = self.datapath.depth.max(Depth::to_read(condition.field));
+                self.datapath.reach.read(condition.field);
             }
             let effect = match known.get(&*rule.actions) {
                 Some(&effect) => effect,
@@ -318,15 +332,9 @@ impl<'a> Builder<'a> {
             let rest = self.lower(action, then, scope)?;
             effects.push(self.add_recalls(action, rest, scope)?);
         }
-        let effect = if let [only] = effects[..] {
-            only
-        } else if effects.is_empty() {
-            self.datapath.effects[DROP as usize]
-        } else {
-            // Copies leave by ascending port, which then takes no sorting.
-            effects.sort_by_key(|effect| effect.exit);
-            Effect::only(Then::Fork(Span::append(&mut self.datapath.effects, effects)))
-        };
+        let may_be_at_sink = scope.sinks_reach_tables || scope.recalls_port;
+        let effect =
+            Effect::of_copies(effects, &mut self.datapath.effects, &self.datapath.exits, may_be_at_sink);
         let id = self.datapath.effects.len() as EffectId;
         self.datapath.effects.push(Effect { marks: self.memory.add_writes(id, writes)?, ..effect });
         Ok(id)
@@ -344,7 +352,7 @@ impl<'a> Builder<'a> {
             {
                 return Err("an action recalls a field that it assigns, or that cannot be assigned");
             }
-            self.datapath.depth = self.datapath.depth.max(Depth::to_write(recall.field));
+            self.datapath.reach.write(recall.field);
             fields.push((recall.field, self.memory.reading(scope.switch, recall.value)?));
         }
         let recalls = &mut self.memory.memory.recalls;
@@ -369,7 +377,7 @@ impl<'a> Builder<'a> {
             }
             if !matches!(field, Field::Port | Field::Tag) {
                 effect.assigned.add(FieldSet::of(&[field]));
-                self.datapath.depth = self.datapath.depth.max(Depth::to_write(field));
+                self.datapath.reach.write(field);
             }
             let site = Site::of(field);
             for (piece, value) in site.split(value) {

@@ -1,20 +1,25 @@
 //! A network's tables in the form that engines run.
 
 mod build;
+pub(crate) mod express;
+mod fuse;
 pub(crate) mod memory;
 pub(crate) mod plan;
 mod recalled_ports;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use tagline_compiler::tables::{Network, TagKind};
 use tagline_compiler::{Location, PortNo, SwitchId};
 
+use self::express::Express;
+use self::fuse::Fusions;
 use self::memory::{LocalSwitch, Memory};
 use self::plan::{Edit, Effect, EffectId, Entrance, Exit, Legend, Stage, TagSet};
 use crate::classify::RuleId;
 use crate::cpu::Instructions;
-use crate::frame::Depth;
+use crate::frame::Reach;
 
 pub(crate) use self::recalled_ports::remembered_ports;
 
@@ -24,10 +29,13 @@ pub struct Datapath {
     network: Arc<Network>,
     pub(crate) legend: Arc<Legend>,
     pub(crate) tables: Vec<Stage>,
-    /// Indexed by rule. Each table's rules are followed by one for the packets that match none.
+    /// Indexed by rule. Each table's rules are followed by one for the packets that match none. Fused rules
+    /// come last.
     pub(crate) rule_effects: Vec<EffectId>,
     pub(crate) effects: Vec<Effect>,
     pub(crate) edits: Vec<Edit>,
+    pub(crate) express: Express,
+    pub(crate) fusions: Fusions,
     pub(crate) exits: Vec<Exit>,
     pub(crate) entrances: Vec<Entrance>,
     /// The location of each entrance, ascending.
@@ -36,7 +44,7 @@ pub struct Datapath {
     pub(crate) link_ends: Vec<Ingress>,
     pub(crate) tag_sets: Vec<TagSet>,
     pub(crate) tag_kind: TagKind,
-    pub(crate) depth: Depth,
+    pub(crate) reach: Reach,
     pub(crate) instructions: Instructions,
     pub(crate) memory: Memory,
 }
@@ -143,6 +151,10 @@ impl Datapath {
     /// Whether its tables use a state.
     pub(crate) fn is_stateful(&self) -> bool {
         !self.network.schema.is_empty()
+    }
+
+    pub(crate) fn all_rules(&self) -> Range<RuleId> {
+        0..self.rule_effects.len() as RuleId
     }
 
     #[inline(always)]

@@ -10,7 +10,7 @@ use super::{Egress, EgressId};
 use crate::DropReason;
 use crate::classify::{Classifier, RuleId};
 use crate::frame::FieldSet;
-use crate::frame::key::Word;
+use crate::frame::key::{KeyMut, Word};
 
 pub(crate) type EffectId = u32;
 /// A table's place among those of all local switches.
@@ -30,12 +30,23 @@ pub(crate) const BAD_TAG: EffectId = 2;
 /// One table of a local switch.
 #[derive(Debug)]
 pub(crate) struct Stage {
+    /// Finds the rule of a packet that is its input's only copy at this switch.
     pub classifier: Classifier,
-    /// Whether any of its rules sends its only copy to another table.
-    pub leads_on: bool,
+    /// The rules that it can find.
+    pub rules: Range<RuleId>,
+    /// The table's own classifier, if that one stands for later tables too.
+    pub unfused: Option<Box<Classifier>>,
     pub question: Option<QuestionId>,
     /// The rule that every packet matches, if there is one.
     pub only_rule: Option<RuleId>,
+}
+
+impl Stage {
+    /// The classifier of this table alone.
+    #[inline(always)]
+    pub fn alone(&self) -> &Classifier {
+        self.unfused.as_deref().unwrap_or(&self.classifier)
+    }
 }
 
 /// Consecutive items of one of the datapath's arrays.
@@ -74,6 +85,13 @@ pub(crate) struct Edit {
     pub set: u64,
 }
 
+impl Edit {
+    #[inline(always)]
+    pub fn apply(&self, key: &mut impl KeyMut) {
+        key[self.word] = key[self.word] & self.keep | self.set;
+    }
+}
+
 /// What a rule does, or one action of a rule that has several.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Effect {
@@ -100,6 +118,35 @@ impl Effect {
             place: (u64::MAX, 0),
             edits: Span::default(),
             marks: 0,
+        }
+    }
+
+    /// The effect that makes these copies, which go into `effects` if there are several. `may_be_at_sink` says
+    /// whether `port` can hold a query or a pipe before it.
+    pub fn of_copies(
+        mut copies: Vec<Self>,
+        effects: &mut Vec<Self>,
+        exits: &[Exit],
+        may_be_at_sink: bool,
+    ) -> Self {
+        match copies[..] {
+            [] => return effects[DROP as usize],
+            [only] => return only,
+            _ => {}
+        }
+        // Copies leave by ascending port, which then takes no sorting.
+        copies.sort_by_key(|copy| copy.exit);
+        let is_tap = |copy: &Self| {
+            matches!((copy.then, exits.get(copy.exit as usize)), (Then::Output, Some(Exit::Query(_))))
+        };
+        let are_apart =
+            copies.is_sorted_by(|a, b| a.exit < b.exit && (b.exit != SAME_EXIT || !may_be_at_sink));
+        let all_end = copies.iter().all(|copy| matches!(copy.then, Then::Output | Then::Drop(_)));
+        if are_apart && all_end && copies.iter().filter(|copy| !is_tap(copy)).count() <= 1 {
+            copies.sort_by_key(is_tap);
+            Self::only(Then::Tapped(Span::append(effects, copies)))
+        } else {
+            Self::only(Then::Fork(Span::append(effects, copies)))
         }
     }
 
@@ -132,6 +179,8 @@ pub(crate) enum Then {
     Drop(DropReason),
     /// Each of these effects gets a copy.
     Fork(Span),
+    /// A fork of one copy that outputs or drops, and then others that only count, each in a query of its own.
+    Tapped(Span),
     /// It recalls some fields, and then has another effect.
     Recall(RecallsId),
 }

@@ -3,6 +3,7 @@
 use tagline_compiler::Field;
 
 use super::forward::Forwarder;
+use super::hits::Hits;
 use super::progress::Progress;
 use super::{Arrival, Context};
 use crate::batch::Slot;
@@ -22,12 +23,12 @@ pub(super) trait Oracle {
 }
 
 /// The oracle for stateless tables, with each rule's hits.
-pub(super) struct Stateless<'a>(pub &'a mut [u64]);
+pub(super) struct Stateless<'a>(pub &'a mut Hits);
 
 impl Oracle for Stateless<'_> {
     fn find(&mut self, datapath: &Datapath, table: TableIndex, key: &Key, _: Slot) -> RuleId {
-        let rule = datapath.tables[table as usize].classifier.find(key);
-        self.0[rule as usize] += 1;
+        let rule = datapath.tables[table as usize].alone().find(key);
+        self.0.counter().hit(rule);
         rule
     }
 
@@ -100,7 +101,7 @@ impl Forks {
             Then::Output => self.finished.push((key, progress)),
             Then::Table(table) => self.pending.push((table, key, progress)),
             Then::Drop(reason) => self.dropped = self.dropped.max(Some(reason)),
-            Then::Fork(effects) => {
+            Then::Fork(effects) | Then::Tapped(effects) => {
                 for effect in effects.of(context.effects) {
                     self.apply(context, effect, (key, progress), slot, oracle);
                 }

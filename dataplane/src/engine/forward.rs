@@ -6,7 +6,7 @@ use tagline_compiler::tables::{MAX_ARRIVALS, MAX_LINKS};
 
 use super::counters::Tally;
 use super::outputs::{Descriptor, Held, Queues};
-use super::{Arrival, Context, Input};
+use super::{Arrival, Context};
 use crate::batch::{BATCH, PerPacket, Slot};
 use crate::datapath::plan::{Exit, ExitId, LinkExit, TagSetId};
 use crate::frame::key::AnyKey;
@@ -46,7 +46,7 @@ pub(super) struct Forwarder {
     /// How many arrivals each input has caused.
     arrivals: PerPacket<u32>,
     /// Whether frames go to `held` rather than the queues, as they must if they can come out of order.
-    holds_frames: bool,
+    pub holds_frames: bool,
 }
 
 impl Forwarder {
@@ -68,15 +68,18 @@ impl Forwarder {
         self.holds_frames = holds_frames;
     }
 
-    /// Counts some inputs of the batch.
-    #[inline]
-    pub fn admit(&mut self, inputs: &[Input], admitted: Range<usize>) {
-        let (first, inputs) = (admitted.start % BATCH, &inputs[admitted]);
-        self.fates.0[first..][..inputs.len()].fill(Fate::default());
-        self.arrivals.0[first..][..inputs.len()].fill(1);
-        self.tally.totals.inputs.packets += inputs.len() as u64;
-        self.tally.totals.inputs.bytes +=
-            inputs.iter().map(|input| u64::from(input.original_length)).sum::<u64>();
+    /// Counts the inputs from index `start` on, which have these original lengths.
+    #[inline(always)]
+    pub fn admit(&mut self, start: usize, lengths: &[u32]) {
+        self.fates.0[start % BATCH..][..lengths.len()].fill(Fate::default());
+        self.arrivals.0[start % BATCH..][..lengths.len()].fill(1);
+        self.tally.totals.inputs.packets += lengths.len() as u64;
+        self.tally.totals.inputs.bytes += lengths.iter().map(|&length| u64::from(length)).sum::<u64>();
+    }
+
+    /// Notes that these inputs are on queues, which count them whether they leave or are dropped.
+    pub fn settle(&mut self, inputs: Range<usize>) {
+        self.fates.0[inputs.start % BATCH..][..inputs.len()].fill(Fate(Fate::DELIVERED));
     }
 
     /// Forgets the frames that have not been handed over, and all that was counted since the tally's checkpoint.
@@ -135,10 +138,19 @@ impl Forwarder {
     pub fn send(&mut self, context: &Context, arrival: &Arrival, frame: Frame, exit: ExitId, tag: u32) {
         match &context.datapath.exits[exit as usize] {
             &Exit::Queue(egress) => self.output(egress, Descriptor { frame, input: arrival.input }),
-            &Exit::Query(query) => self.tally.query(query).add_frame(arrival.frame.original_length),
+            Exit::Query(_) => self.count_in_query(context, arrival, exit),
             Exit::Link(link) => return self.cross(context, arrival, frame, link, tag),
         }
         self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
+    }
+
+    /// Sends a copy to an exit that is a query.
+    #[inline(always)]
+    pub fn count_in_query(&mut self, context: &Context, arrival: &Arrival, exit: ExitId) {
+        if let Exit::Query(query) = context.datapath.exits[exit as usize] {
+            self.tally.query(query).add_frame(arrival.frame.original_length);
+            self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
+        }
     }
 
     #[inline(always)]

@@ -15,10 +15,12 @@
 mod counters;
 mod fork;
 mod forward;
+mod hits;
 mod outputs;
 mod pipeline;
 mod progress;
 mod stateful;
+mod upcoming;
 
 use std::convert::Infallible;
 use std::mem;
@@ -32,15 +34,18 @@ use self::counters::Tally;
 pub use self::counters::{Count, Counters, DropReason};
 use self::fork::Forks;
 use self::forward::{Fate, Forwarder};
+use self::hits::Hits;
 pub use self::outputs::{Descriptor, Outputs};
 use self::outputs::{Held, Queues};
 use self::pipeline::Pipeline;
 use self::stateful::{Speculation, Stateful};
+use self::upcoming::Upcoming;
 use crate::batch::BATCH;
-use crate::cpu::on_huge_pages;
+use crate::classify::RuleId;
+use crate::datapath::express::Express;
 use crate::datapath::plan::{Edit, Effect, Legend};
 use crate::frame::Frame;
-use crate::{Datapath, Ingress, RuleHits, SharedState};
+use crate::{Datapath, Ingress, SharedState};
 
 /// A batch is over its budget with more frames than this waiting, or more bytes built.
 const FRAME_BUDGET: usize = 64 * BATCH;
@@ -68,20 +73,33 @@ struct Arrival {
     tag_beside: u32,
 }
 
+impl Arrival {
+    /// The input with this index, as it came.
+    #[inline(always)]
+    fn of(input: &Input, index: usize) -> Self {
+        let frame = Frame::input(input.frame, input.original_length);
+        Self { frame, input: index as u32, at: input.at, tag_beside: 0 }
+    }
+}
+
 /// What every stage reads.
 #[derive(Clone, Copy)]
 struct Context<'a> {
     datapath: &'a Datapath,
     inputs: &'a [Input<'a>],
+    upcoming: Upcoming<'a>,
     links_crossed: usize,
     /// The datapath's, or the same with settled questions folded in.
     effects: &'a [Effect],
     edits: &'a [Edit],
+    express: &'a Express,
 }
 
 impl<'a> Context<'a> {
-    fn new(datapath: &'a Datapath, inputs: &'a [Input<'a>]) -> Self {
-        Self { datapath, inputs, links_crossed: 0, effects: &datapath.effects, edits: &datapath.edits }
+    fn new(datapath: &'a Datapath, inputs: &'a [Input<'a>], upcoming: &'a [u8]) -> Self {
+        let (Datapath { effects, edits, express, .. }, upcoming) =
+            (datapath, Upcoming::new(upcoming, inputs.len()));
+        Self { datapath, inputs, upcoming, links_crossed: 0, effects, edits, express }
     }
 
     /// The bytes that an arrival descends from. They are fetched only if it still has those.
@@ -127,16 +145,22 @@ impl Engine {
     ///
     /// `datapath` may differ from the last call's, and the state is then carried over to it. The inputs' ports must
     /// come from the one that is given.
-    pub fn process(
+    pub fn process(&mut self, datapath: &Datapath, inputs: &[Input<'_>], deliver: impl FnMut(&Outputs<'_>)) {
+        self.process_before(datapath, inputs, &[], deliver);
+    }
+
+    /// As [`Self::process`], while bringing `upcoming` into the cache: where the next call's frames are likely to lie.
+    pub(crate) fn process_before(
         &mut self,
         datapath: &Datapath,
         inputs: &[Input<'_>],
+        upcoming: &[u8],
         mut deliver: impl FnMut(&Outputs<'_>),
     ) {
         if !Arc::ptr_eq(&self.legend, &datapath.legend) {
             *self = Self { earlier: self.counters(), ..Self::with_state(datapath, self.state.clone()) };
         }
-        let context = Context::new(datapath, inputs);
+        let context = Context::new(datapath, inputs, upcoming);
         if let Some(stateful) = &mut self.stateful {
             return stateful.process(&mut self.core, context, &self.state, &mut deliver);
         }
@@ -153,10 +177,11 @@ impl Engine {
         &mut self,
         datapath: &Datapath,
         inputs: &[Input<'_>],
+        upcoming: &[u8],
         mut deliver: impl FnMut(&Outputs<'_>) -> bool,
     ) -> bool {
         let Some(stateful) = &mut self.stateful else { return false };
-        stateful.attempt(&mut self.core, Context::new(datapath, inputs), &self.state, &mut deliver)
+        stateful.attempt(&mut self.core, Context::new(datapath, inputs, upcoming), &self.state, &mut deliver)
     }
 
     /// Makes an attempt final if running its inputs now would give the same, and otherwise makes it void.
@@ -181,18 +206,21 @@ impl Engine {
         let first = self.legend.tables.partition_point(|(owner, _)| *owner < switch);
         let (owner, rules) = self.legend.tables.get(first + table.0 as usize)?;
         (*owner == switch && Arc::ptr_eq(&self.legend, &datapath.legend)).then(|| {
-            let unfolded = self.stateful.as_ref().map(|stateful| stateful.rule_hits(datapath, &self.core));
-            unfolded.as_ref().unwrap_or(&self.core.rule_hits)[rules.start as usize..rules.end as usize]
-                .to_vec()
+            let mut sum = vec![0; datapath.rule_effects.len()];
+            self.add_rule_hits(datapath, datapath.all_rules(), &mut sum);
+            sum[rules.start as usize..rules.end as usize].to_vec()
         })
     }
 
-    /// Adds to `sum` what some of the rules have counted under `datapath`, if that is the latest.
-    pub(crate) fn add_rule_hits(&self, datapath: &Datapath, rules: Range<usize>, sum: &mut RuleHits) {
+    /// Adds to each real rule's place in `sum` what these rules have counted for it, if `datapath` is the latest.
+    pub(crate) fn add_rule_hits(&self, datapath: &Datapath, rules: Range<RuleId>, sum: &mut [u64]) {
         match &self.stateful {
             _ if !Arc::ptr_eq(&self.legend, &datapath.legend) => {}
-            Some(stateful) => stateful.add_rule_hits(datapath, &self.core, rules, &mut sum.counts),
-            None => rules.for_each(|rule| sum.counts[rule] += self.core.rule_hits[rule]),
+            Some(stateful) => stateful.add_rule_hits(datapath, &self.core, rules, sum),
+            None => rules.for_each(|rule| {
+                let count = self.core.rule_hits.get(rule);
+                datapath.fusions.rules_behind(&rule).iter().for_each(|&real| sum[real as usize] += count);
+            }),
         }
     }
 }
@@ -209,7 +237,7 @@ enum Conflict {
 /// The stages, and the waves that go through them.
 #[derive(Debug)]
 struct Core {
-    rule_hits: Box<[u64]>,
+    rule_hits: Hits,
     pipeline: Box<Pipeline>,
     forks: Forks,
     forwarder: Forwarder,
@@ -220,7 +248,7 @@ struct Core {
 impl Core {
     fn new(datapath: &Datapath) -> Self {
         Self {
-            rule_hits: on_huge_pages(vec![0; datapath.rule_effects.len()]),
+            rule_hits: Hits::new(datapath),
             pipeline: Box::default(),
             forks: Forks::default(),
             forwarder: Forwarder::new(Tally::new(&datapath.legend), Queues::new(datapath.egresses().len())),
@@ -259,7 +287,6 @@ impl Core {
 
     fn start_batch(&mut self, context: &Context, batch: Range<usize>, holds_frames: bool) {
         self.forwarder.start_batch(holds_frames);
-        self.forwarder.admit(context.inputs, batch.clone());
         self.pipeline.receive_inputs(context, batch, &mut self.forwarder);
     }
 

@@ -6,6 +6,7 @@ use super::Input;
 use super::counters::Tally;
 use crate::EgressId;
 use crate::batch::BATCH;
+use crate::datapath::plan::DROPS;
 use crate::frame::{Arena, Frame};
 
 /// One frame on an output queue. [`Outputs::frame`] gives its bytes.
@@ -50,7 +51,9 @@ impl<'a> Outputs<'a> {
     /// Each queue that is not empty. Its frames are in the order of their inputs, then breadth first.
     pub fn queues(&self) -> impl Iterator<Item = (EgressId, &'a [Descriptor])> + use<'a> {
         let Queues { queues, used } = self.queues;
-        used.iter().map(|&egress| (egress, &queues[egress.index()][..]))
+        used.iter()
+            .filter(|egress| egress.index() < queues.len() - DROPS.len())
+            .map(|&egress| (egress, &queues[egress.index()][..]))
     }
 
     /// The bytes of a frame on one of these queues.
@@ -60,7 +63,7 @@ impl<'a> Outputs<'a> {
     }
 }
 
-/// A queue for each egress.
+/// A queue for each egress, and then one that only counts for each of [`DROPS`].
 #[derive(Debug)]
 pub(super) struct Queues {
     queues: Vec<Vec<Descriptor>>,
@@ -69,16 +72,27 @@ pub(super) struct Queues {
 
 impl Queues {
     pub fn new(egresses: usize) -> Self {
-        Self { queues: vec![Vec::new(); egresses], used: Vec::new() }
+        Self { queues: vec![Vec::new(); egresses + DROPS.len()], used: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub fn filler(&mut self) -> Filler<'_> {
+        Filler { queues: &mut self.queues, used: &mut self.used }
     }
 
     #[inline(always)]
     pub fn push(&mut self, egress: EgressId, descriptor: Descriptor) {
+        self.filler().push(egress, descriptor);
+    }
+
+    /// Adds at least one frame.
+    #[inline(always)]
+    pub fn push_all(&mut self, egress: EgressId, descriptors: impl Iterator<Item = Descriptor>) {
         let queue = &mut self.queues[egress.index()];
         if queue.is_empty() {
             self.used.push(egress);
         }
-        queue.push(descriptor);
+        queue.extend(descriptors);
     }
 
     pub fn extend(&mut self, frames: &[Held]) {
@@ -89,13 +103,37 @@ impl Queues {
 
     /// Empties the queues, and adds what they held to each one's count.
     pub fn clear_into(&mut self, tally: &mut Tally) {
+        let egresses = self.queues.len() - DROPS.len();
         for egress in self.used.drain(..) {
-            let (queue, count) = (&mut self.queues[egress.index()], tally.output(egress));
-            let bytes = queue.iter().map(|descriptor| u64::from(descriptor.original_length())).sum();
-            count.packets += queue.len() as u64;
-            count.bytes = count.bytes.wrapping_add(bytes);
+            let queue = &mut self.queues[egress.index()];
+            if let Some(bin) = egress.index().checked_sub(egresses) {
+                tally.totals.drops[DROPS[bin] as usize] += queue.len() as u64;
+            } else {
+                let bytes = queue.iter().map(|descriptor| u64::from(descriptor.original_length())).sum();
+                let count = tally.output(egress);
+                count.packets += queue.len() as u64;
+                count.bytes = count.bytes.wrapping_add(bytes);
+            }
             queue.clear();
         }
+    }
+}
+
+/// [`Queues`], borrowed so that a loop keeps them in registers.
+pub(super) struct Filler<'a> {
+    queues: &'a mut [Vec<Descriptor>],
+    used: &'a mut Vec<EgressId>,
+}
+
+impl Filler<'_> {
+    #[inline(always)]
+    pub fn push(&mut self, egress: EgressId, descriptor: Descriptor) {
+        let queue = &mut self.queues[egress.index()];
+        if queue.is_empty() {
+            std::hint::cold_path();
+            self.used.push(egress);
+        }
+        queue.push(descriptor);
     }
 }
 

@@ -40,7 +40,7 @@ impl Progress {
             self.assigned.add(effect.assigned);
             for edit in effect.edits.of(edits) {
                 if are_met(key, edit.needs.into()) {
-                    key[edit.word] = key[edit.word] & edit.keep | edit.set;
+                    edit.apply(key);
                 }
             }
         }

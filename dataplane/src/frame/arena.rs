@@ -78,20 +78,33 @@ impl Arena {
     /// Opens a frame for changes, after copying it unless it is the only reader of its bytes.
     #[inline(always)]
     pub fn edit<'a, 'i>(&'a mut self, frame: &'a mut Frame, input: impl FnOnce() -> &'i [u8]) -> Editor<'a> {
-        if frame.start & SHARED != 0 {
-            let start = self.used + HEADROOM;
-            self.used = (start + frame.len() + 15) & !15;
-            if self.used > self.bytes.len() {
-                self.grow();
-            }
-            if frame.is_input() {
-                copy(input(), &mut self.bytes[start..]);
-            } else {
-                self.bytes.copy_within(frame.range(), start);
-            }
-            frame.start = start;
+        if frame.is_input() {
+            self.copy_input(frame, input());
+        } else if frame.start & SHARED != 0 {
+            let (old, start) = (frame.range(), self.allot(frame));
+            self.bytes.copy_within(old, start);
         }
         Editor { arena: &mut self.bytes, frame }
+    }
+
+    /// Gives a frame that is its input bytes of its own, and returns them.
+    #[inline(always)]
+    pub fn copy_input(&mut self, frame: &mut Frame, input: &[u8]) -> &mut [u8] {
+        let start = self.allot(frame);
+        let own = &mut self.bytes[start..][..input.len()];
+        copy(input, own);
+        own
+    }
+
+    /// Moves a frame to fresh room, and returns where that starts.
+    #[inline(always)]
+    fn allot(&mut self, frame: &mut Frame) -> usize {
+        frame.start = self.used + HEADROOM;
+        self.used = (frame.start + frame.len() + 15) & !15;
+        if self.used > self.bytes.len() {
+            self.grow();
+        }
+        frame.start
     }
 
     #[cold]
@@ -100,11 +113,10 @@ impl Arena {
     }
 }
 
-/// Copies `from` to the start of `to`. The smallest frames take two overlapping moves, and no call.
+/// Copies `from` to as many bytes. The smallest frames take two overlapping moves, and no call.
 #[inline(always)]
 fn copy(from: &[u8], to: &mut [u8]) {
     const MOVE: usize = 32;
-    let to = &mut to[..from.len()];
     if (MOVE..=2 * MOVE).contains(&from.len()) {
         put::<MOVE>(to, 0, bytes_at(from, 0));
         put::<MOVE>(to, from.len() - MOVE, bytes_at(from, from.len() - MOVE));
@@ -125,6 +137,20 @@ impl Editor<'_> {
         &mut self.arena[self.frame.range()]
     }
 
+    /// Replaces `OLD` bytes that follow the two addresses, which move instead of the rest of the frame.
+    #[inline(always)]
+    pub fn splice<const OLD: usize, const NEW: usize>(&mut self, bytes: [u8; NEW]) {
+        let (end, longer) = (self.frame.start + TYPE_OFFSET + OLD, OLD.max(NEW));
+        let head = &mut self.arena[end - longer - TYPE_OFFSET..][..TYPE_OFFSET + longer];
+        let addresses: [u8; TYPE_OFFSET] = bytes_at(head, longer - OLD);
+        put(head, longer - NEW, addresses);
+        put(head, longer - NEW + TYPE_OFFSET, bytes);
+        self.frame.start = end - NEW - TYPE_OFFSET;
+        self.frame.len = self.frame.len + NEW as u32 - OLD as u32;
+        self.frame.original_length =
+            self.frame.original_length.saturating_add_signed(NEW as i32 - OLD as i32);
+    }
+
     /// Inserts bytes at `at`, moving those before them into the headroom.
     #[inline(always)]
     pub fn insert<const N: usize>(&mut self, at: usize, bytes: [u8; N]) {
@@ -143,15 +169,8 @@ impl Editor<'_> {
         self.frame.original_length = self.frame.original_length.saturating_sub(count as u32);
     }
 
-    #[inline(always)]
     fn move_head(&mut self, length: usize, to: usize) {
         let from = std::mem::replace(&mut self.frame.start, to);
-        // The usual head is the two addresses, which a move of fixed size handles without a call.
-        if length == TYPE_OFFSET {
-            let addresses: [u8; TYPE_OFFSET] = bytes_at(self.arena, from);
-            put(self.arena, to, addresses);
-        } else {
-            self.arena.copy_within(from..from + length, to);
-        }
+        self.arena.copy_within(from..from + length, to);
     }
 }

@@ -42,6 +42,8 @@ pub(crate) mod has {
     pub const ICMP: u64 = 1 << 7;
     /// An IPv6 routing header with addresses still to visit.
     pub const UNFINISHED_ROUTE: u64 = 1 << 8;
+    /// Untagged IPv4 without options, in which every field has a fixed offset.
+    pub const PLAIN_IP4: u64 = 1 << 9;
 }
 
 /// The values of a packet's fields. Those that it lacks, or that were not parsed, hold anything.

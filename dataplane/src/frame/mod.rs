@@ -3,11 +3,13 @@
 mod arena;
 pub(crate) mod key;
 mod parse;
+mod patch;
 mod rewrite;
 pub(crate) mod tag;
 
 pub(crate) use arena::{Arena, Frame};
-pub(crate) use parse::{Depth, Layout, parse};
+pub(crate) use parse::{Depth, Layout, Reach, parse};
+pub(crate) use patch::Patch;
 pub(crate) use rewrite::{FieldSet, rewrite};
 
 /// The length of an Ethernet header.

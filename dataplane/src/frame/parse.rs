@@ -12,7 +12,7 @@ const ARP_LEN: usize = 28;
 const IP4_LEN: usize = 20;
 const IP6_LEN: usize = 40;
 const TCP_LEN: usize = 20;
-const PLAIN_LEN: usize = ETHERNET_LEN + IP4_LEN + TCP_LEN;
+pub(super) const PLAIN_LEN: usize = ETHERNET_LEN + IP4_LEN + TCP_LEN;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
 
 /// How far into a frame the parser goes.
@@ -27,7 +27,7 @@ pub(crate) enum Depth {
 
 impl Depth {
     /// What it takes to test a field.
-    pub fn to_read(field: Field) -> Self {
+    fn to_read(field: Field) -> Self {
         use Field::*;
         match field {
             Switch | Answer | Port | Tag => Self::Nothing,
@@ -38,11 +38,49 @@ impl Depth {
     }
 
     /// What it takes to assign a field. Addresses are in the transport checksum too.
-    pub fn to_write(field: Field) -> Self {
+    fn to_write(field: Field) -> Self {
         match field {
             Field::Ip4Dst | Field::Ip4Src | Field::Ip6Dst | Field::Ip6Src => Self::Transport,
             _ => Self::to_read(field),
         }
+    }
+
+    /// How much of a plain frame the parser reads.
+    #[inline(always)]
+    pub const fn usual_bytes(self) -> usize {
+        match self {
+            Self::Nothing => 0,
+            Self::Ethernet => ETHERNET_LEN,
+            Self::Network => ETHERNET_LEN + IP4_LEN,
+            Self::Transport => PLAIN_LEN,
+        }
+    }
+}
+
+/// What the parser must find for some tables.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Reach {
+    pub depth: Depth,
+    /// Whether they use the MAC addresses or the VLAN tag.
+    pub has_link_fields: bool,
+}
+
+impl Reach {
+    pub const ALL: Self = Self { depth: Depth::Transport, has_link_fields: true };
+
+    pub fn read(&mut self, field: Field) {
+        let depth = Depth::to_read(field);
+        self.add(Self { depth, has_link_fields: depth == Depth::Ethernet && field != Field::EthTyp });
+    }
+
+    pub fn write(&mut self, field: Field) {
+        self.read(field);
+        self.depth = self.depth.max(Depth::to_write(field));
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.depth = self.depth.max(other.depth);
+        self.has_link_fields |= other.has_link_fields;
     }
 }
 
@@ -53,14 +91,19 @@ pub(crate) struct Layout {
     pub transport: u32,
 }
 
-/// Fills in the fields down to `depth`, all but `port` and `tag`.
+/// Fills in the fields within `reach`, all but `port` and `tag`.
 #[inline(always)]
-pub(crate) fn parse(frame: &[u8], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) {
+pub(crate) fn parse(frame: &[u8], reach: Reach, key: &mut impl KeyMut, layout: &mut Layout) {
+    let depth = reach.depth;
     if let Some(plain) = frame.first_chunk::<PLAIN_LEN>()
         && depth >= Depth::Network
         && is_plain_ip4(plain)
     {
-        return parse_plain_ip4(plain, depth, key, layout);
+        return parse_plain_ip4(plain, reach, key, layout);
+    }
+    if depth >= Depth::Network {
+        // Only so that the plain case is laid out straight.
+        std::hint::cold_path();
     }
     if depth == Depth::Nothing || frame.len() < ETHERNET_LEN {
         key[Word::Kind] = 0;
@@ -87,10 +130,14 @@ fn is_plain_ip4(frame: &[u8; PLAIN_LEN]) -> bool {
 }
 
 #[inline(always)]
-fn parse_plain_ip4(frame: &[u8; PLAIN_LEN], depth: Depth, key: &mut impl KeyMut, layout: &mut Layout) {
+fn parse_plain_ip4(frame: &[u8; PLAIN_LEN], reach: Reach, key: &mut impl KeyMut, layout: &mut Layout) {
     let (header, segment) = frame[ETHERNET_LEN..].split_at(IP4_LEN);
-    let mut kind = parse_ethernet(frame, None, ether_type::IP4, key) | parse_ip4_header(header, key);
-    if depth == Depth::Transport {
+    if reach.has_link_fields {
+        parse_ethernet(frame, None, ether_type::IP4, key);
+    }
+    let mut kind = has::PLAIN_IP4 | has::ETHERNET | place(Field::EthTyp, ether_type::IP4.into());
+    kind |= parse_ip4_header(header, key);
+    if reach.depth == Depth::Transport {
         kind |= parse_transport(segment, TRANSPORTS_OF_IP4[usize::from(header[9])], key);
     }
     key[Word::Kind] = kind;

@@ -32,7 +32,7 @@ impl FieldSet {
     }
 
     #[inline(always)]
-    fn contains(self, field: Field) -> bool {
+    pub fn contains(self, field: Field) -> bool {
         self.0 >> field as u32 & 1 == 1
     }
 
@@ -82,7 +82,7 @@ fn rewrite_vlan(mut editor: Editor<'_>, key: &impl AnyKey) {
     let was_tagged = find_ether_type(frame).0 != TYPE_OFFSET;
     match (was_tagged, u128::from(id) != Field::NO_VLAN) {
         (false, false) => {}
-        (true, false) => editor.remove(TYPE_OFFSET, VLAN_LEN),
+        (true, false) => editor.splice::<VLAN_LEN, 0>([]),
         (false, true) => push_vlan(&mut editor, control),
         (true, true) => {
             let drop_eligible = u16_at(frame, ETHERNET_LEN) & 0x1000;
@@ -93,11 +93,11 @@ fn rewrite_vlan(mut editor: Editor<'_>, key: &impl AnyKey) {
 
 #[inline(always)]
 pub(super) fn push_vlan(editor: &mut Editor<'_>, control: u16) {
-    editor.insert(TYPE_OFFSET, (u32::from(ether_type::VLAN) << 16 | u32::from(control)).to_be_bytes());
+    editor.splice::<0, VLAN_LEN>((u32::from(ether_type::VLAN) << 16 | u32::from(control)).to_be_bytes());
 }
 
 /// What changed fields add to a checksum: `~m + m'` of RFC 1624, not yet folded. It is 0 if nothing changed.
-type Change = u64;
+pub(super) type Change = u64;
 
 struct Rewriter<'a, K> {
     frame: &'a mut [u8],
@@ -213,7 +213,7 @@ impl<K: AnyKey> Rewriter<'_, K> {
 
 /// RFC 1624, equation 3: `HC' = ~(~HC + ~m + m')`.
 #[inline(always)]
-fn updated(checksum: u16, change: Change) -> u16 {
+pub(super) fn updated(checksum: u16, change: Change) -> u16 {
     let sum = u64::from(!checksum) + change;
     let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
     let sum = sum + u32::from(carry);

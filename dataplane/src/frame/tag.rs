@@ -8,7 +8,9 @@ use tagline_compiler::tables::TagKind;
 
 use super::arena::Editor;
 use super::rewrite::push_vlan;
-use super::{ETHERNET_LEN, TYPE_OFFSET, VLAN_LEN, ether_type, find_ether_type, put, u16_at, u32_at};
+use super::{
+    ETHERNET_LEN, TYPE_OFFSET, VLAN_LEN, bytes_at, ether_type, find_ether_type, put, u16_at, u32_at,
+};
 
 /// The EtherTypes that have a code of their own. The next code announces a second label.
 const CODED_TYPES: [u16; 3] = [ether_type::IP4, ether_type::IP6, ether_type::ARP];
@@ -31,10 +33,33 @@ pub(crate) fn push(mut editor: Editor<'_>, kind: TagKind, tag: u32) {
     if kind == TagKind::Vlan {
         return push_vlan(&mut editor, tag as u16);
     }
+    let covered = u16_at(editor.bytes(), TYPE_OFFSET);
+    match CODED_TYPES.iter().position(|&coded| coded == covered) {
+        Some(code) => {
+            let header =
+                u64::from(ether_type::MPLS) << 32 | u64::from(first_label(tag, code) | BOTTOM_OF_STACK);
+            editor.splice::<2, { 2 + LABEL_LEN }>(bytes_at(&header.to_be_bytes(), 2));
+        }
+        None => push_anywhere(editor, tag),
+    }
+}
+
+#[inline(always)]
+const fn entry(label: u32) -> u32 {
+    label << LABEL_SHIFT | TIME_TO_LIVE
+}
+
+#[inline(always)]
+const fn first_label(tag: u32, code: usize) -> u32 {
+    entry(FIRST_LABEL + 4 * (tag - 1) + code as u32)
+}
+
+/// Pushes labels below any VLAN tags, and over any EtherType.
+#[inline(never)]
+fn push_anywhere(mut editor: Editor<'_>, tag: u32) {
     let (at, covered) = find_ether_type(editor.bytes());
     let code = CODED_TYPES.iter().position(|&coded| coded == covered).unwrap_or(CODED_TYPES.len());
-    let entry = |label: u32| label << LABEL_SHIFT | TIME_TO_LIVE;
-    let first = entry(FIRST_LABEL + 4 * (tag - 1) + code as u32);
+    let first = first_label(tag, code);
     if code < CODED_TYPES.len() {
         editor.insert(at, [0; LABEL_LEN]);
         put(editor.bytes(), at + 2, (first | BOTTOM_OF_STACK).to_be_bytes());
@@ -64,9 +89,22 @@ pub(crate) fn pop(mut editor: Editor<'_>, kind: TagKind) -> Option<u32> {
     }
     if kind == TagKind::Vlan {
         let tag = outermost_vlan(frame)?;
-        editor.remove(TYPE_OFFSET, VLAN_LEN);
+        editor.splice::<VLAN_LEN, 0>([]);
         return Some(tag);
     }
+    if u16_at(frame, TYPE_OFFSET) == ether_type::MPLS
+        && let Some(first) = (u32_at(frame, ETHERNET_LEN) >> LABEL_SHIFT).checked_sub(FIRST_LABEL)
+        && let Some(covered) = CODED_TYPES.get(first as usize % 4)
+    {
+        editor.splice::<{ 2 + LABEL_LEN }, 2>(covered.to_be_bytes());
+        return Some(first / 4 + 1);
+    }
+    pop_anywhere(editor)
+}
+
+#[inline(never)]
+fn pop_anywhere(mut editor: Editor<'_>) -> Option<u32> {
+    let frame = editor.bytes();
     let (at, ether_type::MPLS) = find_ether_type(frame) else { return None };
     let label = |index: usize| {
         let entry = frame.get(at + 2 + index * LABEL_LEN..)?.first_chunk::<LABEL_LEN>()?;

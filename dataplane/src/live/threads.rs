@@ -20,7 +20,7 @@ use crate::{Engine, RuleHits};
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// How many rules' hits a worker hands over between two batches, which takes it some microseconds.
-const RULES_AT_ONCE: usize = 1 << 12;
+const RULES_AT_ONCE: u32 = 1 << 12;
 
 /// A set for each of these CPUs, which must all be allowed.
 pub fn cpu_sets(cpus: &[usize]) -> Result<Vec<CpuSet>, Error> {
@@ -143,15 +143,15 @@ impl Threads {
     /// The workers' hits under these tables.
     pub fn rule_hits(&self, tables: &Arc<Tables>) -> Result<RuleHits, Error> {
         let mut sum = RuleHits::new(&tables.datapath);
-        let all = sum.all_rules();
+        let all = tables.datapath.all_rules();
         // When a variable crosses a threshold, hits move between rules, and must not be caught on the way.
         let step = if tables.network().schema.variables.is_empty() { RULES_AT_ONCE } else { all.end.max(1) };
-        for start in all.clone().step_by(step) {
+        for start in all.clone().step_by(step as usize) {
             for worker in &self.workers {
                 let (rules, tables) = (start..all.end.min(start + step), Arc::clone(tables));
                 let (reply, replied) = bounded(1);
                 worker.ask(Request::Visit(Box::new(move |engine: &Engine| {
-                    engine.add_rule_hits(&tables.datapath, rules, &mut sum);
+                    engine.add_rule_hits(&tables.datapath, rules, &mut sum.counts);
                     // Before the reply, so that the worker is never the one to free them.
                     drop(tables);
                     let _ = reply.send(sum);

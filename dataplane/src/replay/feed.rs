@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::num::NonZeroUsize;
 use std::time::Instant;
 use std::{iter, mem};
 
@@ -30,6 +31,8 @@ pub struct Chunk<'a> {
     /// For each frame that is in `buffer`: its index, and where it ends.
     copies: Vec<(usize, usize)>,
     buffer: Vec<u8>,
+    /// Where the same worker's next frames are likely to lie.
+    pub upcoming: &'a [u8],
 }
 
 impl Chunk<'_> {
@@ -37,7 +40,7 @@ impl Chunk<'_> {
         let inputs =
             Box::new([Input { frame: &[], original_length: 0, at: Ingress::default() }; CHUNK_FRAMES]);
         let times = Box::new([Time::default(); CHUNK_FRAMES]);
-        Self { number: 0, length: 0, inputs, times, copies: Vec::new(), buffer: Vec::new() }
+        Self { number: 0, length: 0, inputs, times, copies: Vec::new(), buffer: Vec::new(), upcoming: &[] }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -101,6 +104,8 @@ pub struct Feed<'a> {
     is_timed: bool,
     started: Instant,
     chunks: u64,
+    /// How many take chunks, as a rule in turn.
+    pub workers: NonZeroUsize,
     /// How many frames have been handed out.
     pub packets: u64,
     /// How many loops have been handed out whole.
@@ -112,7 +117,17 @@ impl<'a> Feed<'a> {
     pub fn new(readers: Vec<(Reader<'a>, Ingress)>, repeat: Repeat, needs_times: bool) -> Self {
         let (waiting, is_timed, started) =
             (BinaryHeap::new(), needs_times || readers.len() > 1, Instant::now());
-        let mut feed = Self { readers, waiting, repeat, is_timed, started, chunks: 0, packets: 0, loops: 0 };
+        let mut feed = Self {
+            readers,
+            waiting,
+            repeat,
+            is_timed,
+            started,
+            chunks: 0,
+            workers: NonZeroUsize::MIN,
+            packets: 0,
+            loops: 0,
+        };
         (0..feed.readers.len()).for_each(|index| feed.enqueue(index));
         feed
     }
@@ -123,7 +138,12 @@ impl<'a> Feed<'a> {
         chunk.length = 0;
         chunk.copies.clear();
         chunk.buffer.clear();
+        let before = self.only_capture().len();
         let result = self.merge(chunk);
+        let rest = self.only_capture();
+        let size = before.saturating_sub(rest.len());
+        chunk.upcoming =
+            rest.get((self.workers.get() - 1) * size..).and_then(|own| own.get(..size)).unwrap_or(&[]);
         if result.is_err() {
             self.waiting.clear();
         }
@@ -131,6 +151,11 @@ impl<'a> Feed<'a> {
         self.chunks += u64::from(!chunk.is_empty());
         self.packets += chunk.length as u64;
         result
+    }
+
+    /// What is left of the capture, if there is just one and it is mapped.
+    fn only_capture(&self) -> &'a [u8] {
+        if let [(reader, _)] = &self.readers[..] { reader.mapped_rest() } else { &[] }
     }
 
     fn merge(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {

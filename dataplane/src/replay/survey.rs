@@ -45,7 +45,7 @@ impl<'a> Surveyor<'a> {
     /// Takes in an engine that has finished.
     pub fn count_hits(&self, engine: &Engine) {
         let mut hits = self.hits.lock();
-        engine.add_rule_hits(self.datapath, hits.all_rules(), &mut hits);
+        engine.add_rule_hits(self.datapath, self.datapath.all_rules(), &mut hits.counts);
     }
 
     pub fn finish(self, ports: &[Location], counters: &Counters) -> Survey {

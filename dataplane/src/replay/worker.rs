@@ -64,6 +64,7 @@ impl<'a> Crew<'a> {
         threads: NonZeroUsize,
         watch: impl FnMut(Progress),
     ) -> Result<(Counters, Latency), ReplayError> {
+        self.feed.lock().workers = threads;
         thread::scope(|scope| {
             let (alive, all_ended) = mpsc::channel();
             let spawn = |index| {
@@ -217,7 +218,7 @@ impl Worker {
         let mut written = Ok(());
         let mut began = Instant::now();
         let mut waited = Duration::ZERO;
-        self.engine.process(crew.datapath, inputs, |outputs| {
+        self.engine.process_before(crew.datapath, inputs, chunk.upcoming, |outputs| {
             let mut now = Instant::now();
             waited += now - began;
             self.latency.record(waited, outputs.inputs().len());
@@ -252,7 +253,7 @@ impl Worker {
     fn attempt(&mut self, crew: &Crew, chunk: &Chunk, inputs: &[Input]) -> bool {
         self.attempted.clear();
         let mut began = Instant::now();
-        self.engine.attempt(crew.datapath, inputs, |outputs| {
+        self.engine.attempt(crew.datapath, inputs, chunk.upcoming, |outputs| {
             let now = Instant::now();
             self.attempted.push((now - mem::replace(&mut began, now), outputs.inputs().len()));
             if crew.files.is_none() {

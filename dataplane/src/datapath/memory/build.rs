@@ -14,7 +14,7 @@ use super::{
 use crate::classify::RuleId;
 use crate::datapath::build::Problem;
 use crate::datapath::plan::{EffectId, Span};
-use crate::frame::Depth;
+use crate::frame::Reach;
 
 /// Values share their parts and amounts do not, so a larger one gets no shortcut.
 const MAX_AMOUNT_PARTS: usize = 64;
@@ -38,7 +38,7 @@ pub(in crate::datapath) struct MemoryBuilder<'a> {
     marks: FxHashMap<(u32, VariableId, Change, ValueId), Marks>,
     pub memory: Memory,
     /// What it takes to read every field that the state depends on.
-    pub depth: Depth,
+    pub reach: Reach,
 }
 
 impl<'a> MemoryBuilder<'a> {
@@ -76,9 +76,9 @@ impl<'a> MemoryBuilder<'a> {
         }
         memory.watched_fields.sort_unstable();
         memory.watched_fields.dedup();
-        let depth =
-            memory.watched_fields.iter().copied().map(Depth::to_read).fold(Depth::Nothing, Depth::max);
-        Ok(Self { schema, uses, cells: FxHashMap::default(), marks: FxHashMap::default(), memory, depth })
+        let mut reach = Reach::default();
+        memory.watched_fields.iter().for_each(|&field| reach.read(field));
+        Ok(Self { schema, uses, cells: FxHashMap::default(), marks: FxHashMap::default(), memory, reach })
     }
 
     /// Starts a local switch, and returns its index.
@@ -119,7 +119,7 @@ impl<'a> MemoryBuilder<'a> {
         let uses = *self.uses.get(value.0 as usize).ok_or("a table names an unknown value")?;
         let fields: Box<[Field]> =
             Field::ALL.iter().copied().filter(|&field| uses.fields >> field as u32 & 1 == 1).collect();
-        self.depth = fields.iter().copied().map(Depth::to_read).fold(self.depth, Depth::max);
+        fields.iter().for_each(|&field| self.reach.read(field));
         let shortcut = match &self.schema[value] {
             Value::Seen(search, arguments) => self.probe(switch, *search, arguments).map(Shape::Seen),
             Value::Latest(search, arguments, field) => {

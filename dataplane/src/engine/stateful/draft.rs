@@ -8,6 +8,7 @@ use super::settlement::Settlement;
 use crate::SharedState;
 use crate::classify::RuleId;
 use crate::datapath::memory::{CellId, Memory};
+use crate::engine::hits::Hits;
 
 #[derive(Debug, Default)]
 pub(super) struct Draft {
@@ -67,9 +68,9 @@ impl Draft {
     }
 
     /// Takes back the hits, and forgets the rest.
-    pub fn undo(&mut self, hits: &mut [u64], unfolded_hits: &mut [u64]) {
-        self.hits.iter().for_each(|&rule| hits[rule as usize] -= 1);
-        self.repeated_hits.iter().for_each(|&(rule, count)| hits[rule as usize] -= u64::from(count));
+    pub fn undo(&mut self, hits: &mut Hits, unfolded_hits: &mut [u64]) {
+        self.hits.iter().for_each(|&rule| hits.take_back(rule, 1));
+        self.repeated_hits.iter().for_each(|&(rule, count)| hits.take_back(rule, count));
         self.unfolded_hits.iter().for_each(|&rule| unfolded_hits[rule as usize] -= 1);
         self.clear();
     }

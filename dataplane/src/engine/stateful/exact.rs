@@ -15,7 +15,7 @@ use crate::engine::fork::Oracle;
 use crate::engine::progress::Progress;
 use crate::engine::{Arrival, BYTE_BUDGET, Context, Core, FRAME_BUDGET};
 use crate::frame::key::{AnyKey, Key, Word, place};
-use crate::frame::{Depth, FieldSet, Frame, Layout, parse};
+use crate::frame::{FieldSet, Layout, Reach, parse};
 use crate::shared::Current;
 use crate::{Datapath, DropReason, StateChange};
 
@@ -70,10 +70,9 @@ impl Exact<'_> {
         let mut queued = 0;
         for index in inputs.clone() {
             let input = &context.inputs[index];
-            self.core.forwarder.admit(context.inputs, index..index + 1);
-            let frame = Frame::input(input.frame, input.original_length);
+            self.core.forwarder.admit(index, &[input.original_length]);
             context.links_crossed = 0;
-            self.step(&context, Arrival { frame, input: index as u32, at: input.at, tag_beside: 0 });
+            self.step(&context, Arrival::of(input, index));
             while !self.core.forwarder.next_wave.is_empty() {
                 self.core.next_wave(&mut context);
                 let wave = mem::take(&mut self.core.wave);
@@ -99,9 +98,9 @@ impl Exact<'_> {
             return forwarder.drop(&arrival, DropReason::BadTag);
         };
         // Whether a packet is relevant may depend on any of its fields.
-        let depth = if memory.arrivals.is_empty() { datapath.depth } else { Depth::Transport };
+        let reach = if memory.arrivals.is_empty() { datapath.reach } else { Reach::ALL };
         let frame = forwarder.arena.read(arrival.frame, context.input_of(&arrival));
-        let (arrived, layout) = parse_at(entrance.port, frame, depth);
+        let (arrived, layout) = parse_at(entrance.port, frame, reach);
         let mut key = arrived;
         key[Word::Place] |= place(Field::Tag, tag.into());
 
@@ -121,7 +120,7 @@ impl Exact<'_> {
             let (egress, descriptor) = self.core.forwarder.held[index];
             if let Some(Location { port, .. }) = memory.host_ports[egress.index()] {
                 let frame = self.core.forwarder.arena.read(descriptor.frame, context.input_of(&arrival));
-                let (delivered, _) = parse_at(port.0, frame, Depth::Transport);
+                let (delivered, _) = parse_at(port.0, frame, Reach::ALL);
                 is_relevant |= self.learn(Past::Deliveries, &delivered, switch);
             }
         }
@@ -174,9 +173,9 @@ impl Exact<'_> {
     }
 }
 
-fn parse_at(port: u32, frame: &[u8], depth: Depth) -> (Key, Layout) {
+fn parse_at(port: u32, frame: &[u8], reach: Reach) -> (Key, Layout) {
     let (mut key, mut layout) = (Key::default(), Layout::default());
     key[Word::Place] = place(Field::Port, port.into());
-    parse(frame, depth, &mut key, &mut layout);
+    parse(frame, reach, &mut key, &mut layout);
     (key, layout)
 }

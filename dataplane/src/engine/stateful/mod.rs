@@ -19,11 +19,11 @@ use std::ops::Range;
 use self::draft::Draft;
 use self::exact::{Exact, Trail};
 use self::pace::Pace;
-pub(super) use self::settlement::FoldedRule;
 use self::settlement::Settlement;
 pub(super) use self::speculation::Speculation;
 use self::speculation::Steps;
 use super::{Conflict, Context, Core, Outputs};
+use crate::classify::RuleId;
 use crate::shared::Current;
 use crate::{BATCH, Datapath, SharedState};
 
@@ -54,17 +54,10 @@ impl Stateful {
         }
     }
 
-    /// Every rule's hits.
-    pub fn rule_hits(&self, datapath: &Datapath, core: &Core) -> Box<[u64]> {
-        let mut hits = self.unfolded_hits.clone();
-        self.settlement.unfold_hits(datapath, 0, &core.rule_hits, &mut hits);
-        hits
-    }
-
     /// Adds the hits that are counted under these rules, some of which stand for later rules too.
-    pub fn add_rule_hits(&self, datapath: &Datapath, core: &Core, rules: Range<usize>, sum: &mut [u64]) {
-        self.settlement.unfold_hits(datapath, rules.start as u32, &core.rule_hits[rules.clone()], sum);
-        rules.for_each(|rule| sum[rule] += self.unfolded_hits[rule]);
+    pub fn add_rule_hits(&self, datapath: &Datapath, core: &Core, rules: Range<RuleId>, sum: &mut [u64]) {
+        self.settlement.unfold_hits(datapath, rules.clone(), &core.rule_hits, sum);
+        rules.for_each(|rule| sum[rule as usize] += self.unfolded_hits[rule as usize]);
     }
 
     pub fn process(
@@ -197,7 +190,12 @@ impl Stateful {
     ) -> Result<(), Conflict> {
         let Self { settlement, steps, draft, unfolded_hits, .. } = self;
         let (memory, state) = (&context.datapath.memory, &current.state);
-        let context = Context { effects: &settlement.effects, edits: &settlement.edits, ..context };
+        let context = Context {
+            effects: &settlement.effects,
+            edits: &settlement.edits,
+            express: &settlement.express,
+            ..context
+        };
         core.speculate(
             context,
             batch,

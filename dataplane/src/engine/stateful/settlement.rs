@@ -6,19 +6,20 @@
 //!
 //! A settlement depends only on the datapath and the state, so all workers have the same windows.
 
+use std::ops::Range;
+
 use tagline_compiler::state::State;
 use tagline_compiler::tables::Change;
 
 use crate::Datapath;
 use crate::classify::RuleId;
-use crate::datapath::memory::{Amount, CellId, Marks, Scale, Shape};
-use crate::datapath::plan::{Edit, Effect, EffectId, TableIndex, Then};
+use crate::datapath::express::Express;
+use crate::datapath::memory::{Amount, CellId, Scale, Shape};
+use crate::datapath::plan::{Edit, Effect, TableIndex, Then};
+use crate::engine::hits::Hits;
 
 /// Questions are settled for frames of up to this length.
 pub(super) const MAX_SETTLED_LENGTH: u32 = 1 << 16;
-
-/// The most rules, with the one for packets that match none, that are worth a pass over a batch each.
-const FEW_RULES: usize = 5;
 
 /// Roughly how many rules can be folded, or cells read, in the time that running a packet alone takes.
 const ITEMS_PER_PACKET: usize = 8;
@@ -37,28 +38,7 @@ pub(super) struct Settlement {
     /// The datapath's, folded.
     pub effects: Vec<Effect>,
     pub edits: Vec<Edit>,
-    /// Indexed by table.
-    pub tables: Vec<FoldedTable>,
-}
-
-/// How a batch goes through one table.
-#[derive(Debug)]
-pub(in crate::engine) struct FoldedTable {
-    /// The rule that every packet matches, if there is one.
-    pub only_rule: Option<RuleId>,
-    /// Every rule that can match, if they are few enough to follow each for the whole batch at once; else none.
-    pub few_rules: Vec<FoldedRule>,
-    /// Whether some rule sends its only copy on, in a way that [`FoldedRule::next`] does not cover.
-    pub leads_on: bool,
-}
-
-#[derive(Debug)]
-pub(in crate::engine) struct FoldedRule {
-    pub rule: RuleId,
-    pub effect: EffectId,
-    pub marks: Marks,
-    /// The table that it sends its copy to, if it assigns nothing on the way.
-    pub next: Option<TableIndex>,
+    pub express: Express,
 }
 
 impl Settlement {
@@ -69,7 +49,7 @@ impl Settlement {
         &mut self,
         datapath: &Datapath,
         state: &State,
-        hits: &mut [u64],
+        hits: &mut Hits,
         unfolded: &mut [u64],
     ) -> usize {
         let memory = &datapath.memory;
@@ -94,12 +74,12 @@ impl Settlement {
         let mut work = rules.len() + memory.cells.len() / ITEMS_PER_PACKET;
         if rules != self.rules || self.effects.is_empty() {
             if !self.effects.is_empty() {
-                self.unfold_hits(datapath, 0, hits, unfolded);
-                hits.fill(0);
+                self.unfold_hits(datapath, datapath.all_rules(), hits, unfolded);
+                hits.clear();
             }
             self.rules = rules;
             self.fold(datapath);
-            work += hits.len() / ITEMS_PER_PACKET;
+            work += datapath.rule_effects.len() / ITEMS_PER_PACKET;
         }
         work
     }
@@ -159,32 +139,13 @@ impl Settlement {
                     later.fold(effects[id as usize], |whole, next| whole.and_then(next, &mut edits));
             }
         }
+        self.express = Express::new(datapath, (&effects, &edits), |table| self.only_rule(datapath, table));
         (self.effects, self.edits) = (effects, edits);
-        self.tables =
-            (0..datapath.tables.len() as TableIndex).map(|table| self.fold_table(datapath, table)).collect();
     }
 
-    fn fold_table(&self, datapath: &Datapath, table: TableIndex) -> FoldedTable {
-        let (only_rule, (_, all)) =
-            (self.only_rule(datapath, table), &datapath.legend.tables[table as usize]);
-        let rules = only_rule.map_or(all.start..all.end + 1, |rule| rule..rule + 1);
-        let (mut few_rules, mut leads_on) = (Vec::new(), false);
-        for rule in rules.clone() {
-            let id = datapath.rule_effects[rule as usize];
-            let (effect, is_few) = (&self.effects[id as usize], rules.len() <= FEW_RULES);
-            let next = match effect.then {
-                Then::Table(next) if is_few && effect.assigns_nothing() => Some(next),
-                _ => None,
-            };
-            few_rules.extend(is_few.then_some(FoldedRule { rule, effect: id, marks: effect.marks, next }));
-            leads_on |= next.is_none() && effect.then.leads_on();
-        }
-        FoldedTable { only_rule, few_rules, leads_on }
-    }
-
-    /// Adds the hits of folded rules, from `first` on, to those of all the rules that they stand for.
-    pub fn unfold_hits(&self, datapath: &Datapath, first: RuleId, hits: &[u64], unfolded: &mut [u64]) {
-        for (rule, &count) in (first..).zip(hits).filter(|&(_, &count)| count > 0) {
+    /// Adds the hits of some folded rules to those of all the rules that they stand for.
+    pub fn unfold_hits(&self, datapath: &Datapath, rules: Range<RuleId>, hits: &Hits, unfolded: &mut [u64]) {
+        for (rule, count) in rules.map(|rule| (rule, hits.get(rule))).filter(|&(_, count)| count > 0) {
             for rule in [rule].into_iter().chain(self.after(datapath, rule)) {
                 unfolded[rule as usize] += count;
             }

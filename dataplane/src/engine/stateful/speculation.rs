@@ -7,19 +7,20 @@ use tagline_compiler::tables::{Change, Past};
 use tagline_compiler::{Field, Location, SwitchId};
 
 use super::draft::Draft;
-use super::settlement::{FoldedRule, FoldedTable, MAX_SETTLED_LENGTH, Settlement};
-use crate::Datapath;
+use super::settlement::{MAX_SETTLED_LENGTH, Settlement};
 use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
+use crate::datapath::express::FewRule;
 use crate::datapath::memory::{
     Amount, KeyColumns, LocalSwitch, Marks, Memory, NEEDS_EXACT_RUN, QuestionId, Reading, Shape, Watch,
 };
 use crate::datapath::plan::{Effect, EffectId, TableIndex};
+use crate::engine::Context;
 use crate::engine::fork::Oracle;
 use crate::engine::forward::Forwarder;
-use crate::engine::{Arrival, Context};
 use crate::frame::key::{AnyKey, Key, Keys, Word, place};
 use crate::frame::{Layout, parse};
+use crate::{Datapath, Ingress};
 
 /// What is known of each step of a group, and space to work in.
 #[derive(Debug, Default)]
@@ -45,25 +46,21 @@ pub(in crate::engine) struct Speculation<'a> {
     pub(super) unfolded_hits: &'a mut [u64],
 }
 
-impl<'a> Speculation<'a> {
+impl Speculation<'_> {
     /// Starts a group, and offers its arrivals to the relations. Fails with the first that is no part of a batch.
     #[inline(always)]
     pub fn receive(
         &mut self,
         datapath: &Datapath,
-        arrivals: &[Arrival],
+        ports: &[Ingress],
+        lengths: &PerPacket<u32>,
         keys: &Keys,
         is_step: impl Fn(Slot) -> bool,
     ) -> Result<(), Slot> {
-        let (count, steps) = (arrivals.len(), &mut *self.steps);
+        let (count, steps) = (ports.len(), &mut *self.steps);
         steps.marks.0.fill(0);
         if self.memory.reads_length {
-            steps
-                .lengths
-                .0
-                .iter_mut()
-                .zip(arrivals)
-                .for_each(|(length, own)| *length = own.frame.original_length);
+            steps.lengths = *lengths;
         }
         if self.settlement.bounds_length {
             for slot in first(count) {
@@ -77,12 +74,7 @@ impl<'a> Speculation<'a> {
         if let [only] = &self.memory.switches[..] {
             steps.switches.0.fill(only.id.0);
         } else {
-            steps
-                .switches
-                .0
-                .iter_mut()
-                .zip(arrivals)
-                .for_each(|(id, own)| *id = datapath.switch_of(own.at).id.0);
+            steps.switches.0.iter_mut().zip(ports).for_each(|(id, &at)| *id = datapath.switch_of(at).id.0);
         }
         let mut wanted = PerPacket::default();
         first(count).for_each(|slot| wanted[slot] = is_step(slot));
@@ -167,18 +159,17 @@ impl<'a> Speculation<'a> {
         }
     }
 
+    /// Notes that a folded rule has been counted `count` times: for each packet that `found` it, or else for all.
     #[inline(always)]
-    pub fn table(&self, table: TableIndex) -> &'a FoldedTable {
-        &self.settlement.tables[table as usize]
-    }
-
-    /// Notes that a folded rule has been counted `count` times: once for each of the first `packets` that is `hit`.
-    #[inline(always)]
-    pub fn note_rule(&mut self, rule: &FoldedRule, count: u32, packets: usize, hit: &PerPacket<u32>) {
+    pub fn note_rule(&mut self, rule: &FewRule, count: u32, found: Option<&[RuleId]>) {
         self.draft.repeated_hits.push((rule.rule, count));
-        if rule.marks != 0 {
-            let (marks, own) = (&mut self.steps.marks, rule.marks);
-            first(packets).for_each(|slot| marks[slot] |= own & hit[slot]);
+        let (marks, own, id) = (self.steps.marks.0.iter_mut(), rule.marks, rule.rule);
+        match found {
+            _ if own == 0 => {}
+            Some(found) => {
+                marks.zip(found).for_each(|(marks, &rule)| *marks |= if rule == id { own } else { 0 })
+            }
+            None => marks.for_each(|marks| *marks |= own),
         }
     }
 
@@ -189,9 +180,10 @@ impl<'a> Speculation<'a> {
         slots: impl Fn() -> I,
         rules: &PerPacket<RuleId>,
         found: &PerPacket<EffectId>,
+        may_write: bool,
     ) {
         self.draft.hits.extend(slots().map(|slot| rules[slot]));
-        if !self.memory.writes.is_empty() {
+        if may_write {
             let (marks, effects): (_, &[Effect]) = (&mut self.steps.marks, &self.settlement.effects);
             slots().for_each(|slot| marks[slot] |= effects[found[slot] as usize].marks);
         }
@@ -209,7 +201,7 @@ impl<'a> Speculation<'a> {
             let frame = forwarder.arena.read(descriptor.frame, || context.inputs[descriptor.input()].frame);
             let key = &mut self.steps.delivered.key_mut(index);
             key[Word::Place] = place(Field::Port, port.0.into());
-            parse(frame, context.datapath.depth, key, &mut Layout::default());
+            parse(frame, context.datapath.reach, key, &mut Layout::default());
             self.steps.switches[index] = switch.0;
             self.steps.delivering.push(slot);
             if index + 1 == BATCH {
@@ -231,17 +223,17 @@ impl<'a> Speculation<'a> {
 
     /// Ends a group, and adds up its writes. Fails with the first step that is no part of a batch.
     #[inline(always)]
-    pub fn finish(&mut self, datapath: &Datapath, arrivals: &[Arrival]) -> Result<(), Slot> {
+    pub fn finish(&mut self, datapath: &Datapath, ports: &[Ingress]) -> Result<(), Slot> {
         if !self.steps.delivering.is_empty() {
             self.offer_deliveries(datapath);
         }
-        let all = first(arrivals.len());
+        let all = first(ports.len());
         let marks = self.steps.marks.0[all.clone()].iter().fold(0, |any, marks| any | marks);
         match &self.memory.switches[..] {
             _ if marks == 0 => Ok(()),
             [only] => self.add_up(only, marks, all),
             _ => all.into_iter().try_for_each(|slot| {
-                self.add_up(datapath.switch_of(arrivals[slot].at), self.steps.marks[slot], slot..slot + 1)
+                self.add_up(datapath.switch_of(ports[slot]), self.steps.marks[slot], slot..slot + 1)
             }),
         }
     }
@@ -294,8 +286,7 @@ impl<'a> Speculation<'a> {
 impl Oracle for Speculation<'_> {
     fn find(&mut self, datapath: &Datapath, table: TableIndex, key: &Key, slot: Slot) -> RuleId {
         let stage = &datapath.tables[table as usize];
-        let rule =
-            stage.question.map_or_else(|| stage.classifier.find(key), |id| self.ask_one(id, key, slot));
+        let rule = stage.question.map_or_else(|| stage.alone().find(key), |id| self.ask_one(id, key, slot));
         self.unfolded_hits[rule as usize] += 1;
         self.draft.unfolded_hits.push(rule);
         self.steps.marks[slot] |= datapath.effect_of(rule).marks;
