@@ -35,7 +35,7 @@ impl<T> IndexMut<Slot> for PerPacket<T> {
     }
 }
 
-/// Some of a batch's packets, in ascending order. Filtering them takes no branch.
+/// Some of a batch's packets. Filtering them takes no branch.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Slots {
     slots: PerPacket<u8>,
@@ -54,23 +54,39 @@ impl Slots {
         self.len = len;
     }
 
-    /// Adds a packet that comes after all those in the list.
     #[inline(always)]
     pub fn push(&mut self, slot: Slot) {
+        self.push_if(true, slot);
+    }
+
+    #[inline(always)]
+    pub fn push_if(&mut self, condition: bool, slot: Slot) {
         self.slots[self.len] = slot as u8;
-        self.len += 1;
+        self.len += usize::from(condition);
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        self.len = 0;
     }
 
     /// Keeps the packets that are `wanted`.
     #[inline(always)]
     pub fn retain(&mut self, mut wanted: impl FnMut(Slot) -> bool) {
-        let mut len = 0;
-        for index in 0..self.len.min(BATCH) {
-            let slot = self.slots[index];
-            self.slots[len] = slot;
-            len += usize::from(wanted(slot.into()));
+        // Reads wait for earlier writes whose addresses are unknown, so no address may depend on a slow `wanted`.
+        let (mut are_wanted, mut kept) = (PerPacket::default(), 0);
+        for (index, slot) in first(self.len).zip(self.iter()) {
+            are_wanted[index] = wanted(slot);
+            kept += usize::from(are_wanted[index]);
         }
-        self.len = len;
+        if kept != 0 && kept != self.len {
+            let (all, mut len) = (self.slots, 0);
+            for index in first(self.len) {
+                self.slots[len] = all[index];
+                len += usize::from(are_wanted[index]);
+            }
+        }
+        self.len = kept;
     }
 
     #[inline(always)]

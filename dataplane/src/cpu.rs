@@ -45,7 +45,12 @@ impl Instructions {
 /// Starts loading the cache line that holds `items[index]`. The index may be out of bounds.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
-    let address = items.as_ptr().wrapping_add(index);
+    prefetch_at(items.as_ptr().wrapping_add(index));
+}
+
+/// Starts loading the cache line at any address.
+#[inline(always)]
+pub(crate) fn prefetch_at<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch of any address neither faults nor writes.
     unsafe {
@@ -82,6 +87,13 @@ pub(crate) fn on_huge_pages<T: Copy>(items: Vec<T>) -> Box<[T]> {
 #[repr(align(16))]
 pub(crate) struct Lanes(pub [u16; 8]);
 
+/// A range in each lane: `low..=low + span`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Bounds {
+    pub low: Lanes,
+    pub span: Lanes,
+}
+
 impl Lanes {
     /// Four lanes from each word, from its low bits up.
     #[inline(always)]
@@ -92,30 +104,38 @@ impl Lanes {
         Self(lanes.map(u16::from_le))
     }
 
-    /// Whether every lane lies in `low..=low + span`.
+    /// A bit for each of the bounds within which every lane lies.
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
-    pub fn are_within(&self, low: &Self, span: &Self) -> bool {
+    pub fn are_within(&self, [a, b, c]: &[Bounds; 3]) -> u32 {
         use std::arch::x86_64::*;
         // SAFETY: every x86-64 processor has SSE2, and `Lanes` has the size and alignment of `__m128i`.
         unsafe {
-            let [value, low, span] = [self, low, span].map(|lanes| _mm_load_si128(lanes.0.as_ptr().cast()));
-            let excess = _mm_subs_epu16(_mm_sub_epi16(value, low), span);
-            _mm_movemask_epi8(_mm_cmpeq_epi16(excess, _mm_setzero_si128())) == 0xffff
+            let load = |lanes: &Self| _mm_load_si128(lanes.0.as_ptr().cast());
+            let excess =
+                |own: &Bounds| _mm_subs_epu16(_mm_sub_epi16(load(self), load(&own.low)), load(&own.span));
+            // Saturation keeps what is not 0 from becoming 0, while each excess shrinks to a quarter of the vector.
+            let halves =
+                [_mm_packs_epi16(excess(a), excess(b)), _mm_packs_epi16(excess(c), _mm_set1_epi16(1))];
+            let are_zero = _mm_cmpeq_epi32(_mm_packs_epi16(halves[0], halves[1]), _mm_setzero_si128());
+            _mm_movemask_ps(_mm_castsi128_ps(are_zero)) as u32
         }
     }
 
-    /// Whether every lane lies in `low..=low + span`.
+    /// A bit for each of the bounds within which every lane lies.
     #[cfg(not(target_arch = "x86_64"))]
     #[inline(always)]
-    pub fn are_within(&self, low: &Self, span: &Self) -> bool {
-        self.are_within_portably(low, span)
+    pub fn are_within(&self, bounds: &[Bounds; 3]) -> u32 {
+        self.are_within_portably(bounds)
     }
 
     #[cfg(any(test, not(target_arch = "x86_64")))]
     #[inline(always)]
-    fn are_within_portably(&self, low: &Self, span: &Self) -> bool {
-        (0..8).fold(true, |all, lane| all & (self.0[lane].wrapping_sub(low.0[lane]) <= span.0[lane]))
+    fn are_within_portably(&self, bounds: &[Bounds; 3]) -> u32 {
+        let admits = |Bounds { low, span }: &Bounds| {
+            (0..8).fold(true, |all, lane| all & (self.0[lane].wrapping_sub(low.0[lane]) <= span.0[lane]))
+        };
+        bounds.iter().rfold(0, |bits, own| bits << 1 | u32::from(admits(own)))
     }
 }
 
@@ -125,15 +145,17 @@ mod tests {
 
     #[test]
     fn vector_and_portable_comparisons_are_both_right_in_every_lane() {
-        let edges = [0, 1, 0x7fff, 0x8000, 0xfffe, 0xffff];
+        let edges = [0, 1, 0x80, 0x100, 0x7fff, 0x8000, 0xfffe, 0xffff];
         let triples = edges.iter().flat_map(|&a| edges.iter().flat_map(move |&b| edges.map(|c| (a, b, c))));
         for (value, low, high) in triples.filter(|(_, low, high)| low <= high) {
-            for lane in 0..8 {
+            for (lane, place) in (0..8).flat_map(|lane| [0, 1, 2].map(|place| (lane, place))) {
                 let only =
                     |number| Lanes(std::array::from_fn(|index| if index == lane { number } else { 0 }));
-                let expected = (low..=high).contains(&value);
-                assert_eq!(only(value).are_within(&only(low), &only(high - low)), expected);
-                assert_eq!(only(value).are_within_portably(&only(low), &only(high - low)), expected);
+                let mut bounds = [Bounds { low: only(value.wrapping_add(1)), span: only(0) }; 3];
+                bounds[place] = Bounds { low: only(low), span: only(high - low) };
+                let expected = u32::from((low..=high).contains(&value)) << place;
+                assert_eq!(only(value).are_within(&bounds), expected);
+                assert_eq!(only(value).are_within_portably(&bounds), expected);
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Finds the first rule of a table that a packet matches.
 //!
-//! A table on `port` and `tag` alone is usually an array. Any other is split into parts, and the least rule that any part finds wins. While most of the remaining
+//! A table on `tag` and a narrow stretch of one field is an array. Any other is split into parts, and the least rule that any part finds wins. While most of the remaining
 //! rules test the same fields and suit a hash or a trie, they become a part; what is left is scanned if it is
 //! tiny, and goes into decision trees otherwise. So most tables are one part, and a few odd rules do not spoil
 //! a million regular ones. The conditions that a part's rules share are tested once, as its guard.
@@ -21,8 +21,8 @@ use tagline_compiler::tables::{Condition, Rule};
 use tagline_compiler::{Field, Pattern};
 
 use self::exact::Exact;
-pub(crate) use self::grid::Extent;
 use self::grid::Grid;
+pub(crate) use self::grid::{Extent, Setting};
 use self::linear::Linear;
 use self::lower::Test;
 pub(crate) use self::lower::{Conjunction, lower};
@@ -54,12 +54,12 @@ pub(crate) struct Classifier {
 
 impl Classifier {
     /// Numbers the rules from `first`. A packet that matches none gets the number after the last.
-    pub fn new(rules: &[Rule], first: RuleId) -> Self {
+    pub fn new(rules: &[Rule], first: RuleId, setting: Setting) -> Self {
         let rows = rules.iter().zip(first..).map(|(rule, id)| Row { id, conditions: &rule.conditions });
         let mut rows: Vec<Row> = rows.take_while(|row| !row.conditions.is_empty()).collect();
         let (otherwise, is_large) = (first + rows.len() as RuleId, rows.len() > SMALL_TABLE);
         let mut parts = SmallVec::new();
-        let grid = Grid::new(&rows, otherwise);
+        let grid = Grid::new(&rows, otherwise, setting);
         while grid.is_none() && !rows.is_empty() {
             parts.push(Part::take(&mut rows));
         }
@@ -72,24 +72,33 @@ impl Classifier {
     }
 
     /// For a table in which the port and the tag decide, and do so alike beyond `extent`.
-    pub fn of_grid(extent: Extent, rule_of: impl FnMut(Key) -> RuleId) -> Self {
+    pub fn of_places(
+        extent: Extent,
+        setting: Setting,
+        first: RuleId,
+        rule_of: impl FnMut(Key) -> u16,
+    ) -> Self {
         Self {
-            grid: Some(Grid::filled(extent, rule_of)),
+            grid: Some(Grid::of_places(extent, setting, first, rule_of)),
             otherwise: NO_RULE,
             is_large: false,
             parts: SmallVec::new(),
         }
     }
 
-    /// The extent of its grid, if it is one.
-    pub fn extent(&self) -> Option<Extent> {
-        self.grid.as_ref().map(|grid| grid.extent)
+    /// Its extent, if it is a grid of `port` and `tag`.
+    pub fn places(&self) -> Option<Extent> {
+        self.grid.as_ref()?.places()
     }
 
-    /// `None` if look-ups are likely to miss the cache, and so gain from being made together.
+    /// Whether look-ups are likely to miss the cache, and so gain from being made together.
+    pub fn is_large(&self) -> bool {
+        self.is_large
+    }
+
     #[inline(always)]
-    pub fn find_unless_large(&self, key: &impl AnyKey) -> Option<RuleId> {
-        if self.grid.is_none() && self.is_large { None } else { Some(self.find(key)) }
+    pub fn find_if_grid(&self, key: &impl AnyKey) -> Option<RuleId> {
+        Some(self.grid.as_ref()?.find(key))
     }
 
     #[inline(always)]

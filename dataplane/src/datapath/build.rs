@@ -19,7 +19,7 @@ use super::plan::{
 };
 use super::recalled_ports::{actions, recalled_ports};
 use super::{Datapath, DatapathError, DatapathOptions, Egress, EgressId, Ingress};
-use crate::classify::{Classifier, RuleId};
+use crate::classify::{Classifier, RuleId, Setting};
 use crate::cpu::Instructions;
 use crate::frame::key::{Site, Word};
 use crate::frame::{FieldSet, Reach};
@@ -57,6 +57,12 @@ pub(super) fn build(
     let mut builder = Builder {
         network: &network,
         options,
+        table_count: network
+            .switches
+            .iter()
+            .filter(|switch| local.contains(&switch.id))
+            .map(|switch| switch.tables.len())
+            .sum(),
         links_to: network.links.iter().flat_map(|link| link.to.iter().map(move |&to| (to, link))).collect(),
         tag_sets: FxHashMap::default(),
         sinks: FxHashMap::default(),
@@ -125,6 +131,8 @@ pub(super) type Problem = &'static str;
 struct Builder<'a> {
     network: &'a Network,
     options: &'a DatapathOptions,
+    /// How many tables the local switches have.
+    table_count: usize,
     links_to: FxHashMap<Location, &'a Link>,
     tag_sets: FxHashMap<&'a [u32], TagSetId>,
     sinks: FxHashMap<&'a Sink, Exit>,
@@ -226,22 +234,20 @@ impl<'a> Builder<'a> {
                 tags,
             });
         }
+        let setting = Setting { tables: self.table_count, sees_sinks: sinks_reach_tables || recalls_port };
         for (index, table) in switch.tables.iter().enumerate() {
             let first = self.datapath.rule_effects.len() as RuleId;
             self.add_rules(&table.rules, index, &scope)?;
             self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
             let rules = first..self.datapath.rule_effects.len() as RuleId;
             let question = self.memory.add_question(switch.id, table, first)?;
-            let classifier =
-                question.map_or_else(|| Classifier::new(&table.rules, first), |_| Classifier::of_question());
+            let classifier = question
+                .map_or_else(|| Classifier::new(&table.rules, first, setting), |_| Classifier::of_question());
             let only_rule =
                 table.rules.first().is_none_or(|rule| rule.conditions.is_empty()).then_some(first);
             self.datapath.tables.push(Stage { classifier, rules, unfused: None, question, only_rule });
         }
-        Ok(Pipeline {
-            tables: scope.first_table..self.datapath.tables.len() as TableIndex,
-            sinks_reach_tables,
-        })
+        Ok(Pipeline { tables: scope.first_table..self.datapath.tables.len() as TableIndex, setting })
     }
 
     fn resolve(&mut self, switch: SwitchId, to: Destination) -> Result<Exit, Problem> {

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::memory::Marks;
-use super::plan::{DROPS, Edit, Effect, EffectId, Exit, TableIndex, Then};
+use super::plan::{DROPS, Edit, Effect, EffectId, Exit, NO_TABLE, TableIndex, Then};
 use super::{Datapath, EgressId};
 use crate::classify::RuleId;
 use crate::frame::Patch;
@@ -17,6 +17,8 @@ const FEW_RULES: usize = 5;
 pub(crate) struct Express {
     /// Indexed by effect. There are none if frames cross links here, since those must be sorted for their queues.
     pub outlets: Vec<Outlet>,
+    /// Indexed by effect: the table to which it sends its only copy, or [`NO_TABLE`].
+    pub next_tables: Vec<TableIndex>,
     /// Indexed by table.
     pub passages: Vec<Passage>,
 }
@@ -107,6 +109,10 @@ impl Express {
         Self {
             outlets: outlets
                 .map(|effect| Outlet::new(datapath, egresses, effect, edits).unwrap_or(none))
+                .collect(),
+            next_tables: effects
+                .iter()
+                .map(|effect| if let Then::Table(next) = effect.then { next } else { NO_TABLE })
                 .collect(),
             passages: passages.collect(),
         }

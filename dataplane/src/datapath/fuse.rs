@@ -8,14 +8,12 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use tagline_compiler::Field;
 
 use super::Datapath;
 use super::plan::{Effect, EffectId, TableIndex, Then};
-use crate::classify::{Classifier, Extent, RuleId};
+use crate::classify::{Classifier, Extent, RuleId, Setting};
 use crate::frame::key::{Key, Word};
-
-/// A fused table may have this many times the cells of the tables that it stands for.
-const GROWTH: usize = 4;
 
 /// The rules that a packet matches, table after table.
 type Way = SmallVec<[RuleId; 4]>;
@@ -38,24 +36,23 @@ impl Fusions {
 /// The tables of one switch.
 pub(super) struct Pipeline {
     pub tables: Range<TableIndex>,
-    /// Whether a packet can reach one with a query or pipe in its `port`.
-    pub sinks_reach_tables: bool,
+    pub setting: Setting,
 }
 
 pub(super) fn fuse(datapath: &mut Datapath, pipelines: &[Pipeline]) {
     datapath.fusions.first = datapath.rule_effects.len() as RuleId;
     for pipeline in pipelines {
         // Tables lead only to later ones, which are thus still as they were.
-        for (table, extent) in extents(datapath, pipeline.tables.clone()) {
+        for (table, extent) in extents(datapath, pipeline) {
             let first = datapath.rule_effects.len() as RuleId;
-            let mut numbers: FxHashMap<Way, RuleId> = FxHashMap::default();
-            let classifier = Classifier::of_grid(extent, |key| {
+            let mut numbers: FxHashMap<Way, u16> = FxHashMap::default();
+            let classifier = Classifier::of_places(extent, pipeline.setting, first, |key| {
                 *numbers.entry(way_from(datapath, table, key)).or_insert_with_key(|way| {
-                    let effect = compose(datapath, way, pipeline.sinks_reach_tables);
+                    let effect = compose(datapath, way, pipeline.setting.sees_sinks);
                     datapath.rule_effects.push(datapath.effects.len() as EffectId);
                     datapath.effects.push(effect);
                     datapath.fusions.ways.push(way.clone());
-                    datapath.rule_effects.len() as RuleId - 1
+                    (datapath.rule_effects.len() - 1 - first as usize) as u16
                 })
             });
             let stage = &mut datapath.tables[table as usize];
@@ -66,18 +63,17 @@ pub(super) fn fuse(datapath: &mut Datapath, pipelines: &[Pipeline]) {
 }
 
 /// The tables that are worth fusing, ascending, each with a grid that tells all its ways apart.
-fn extents(datapath: &Datapath, tables: Range<TableIndex>) -> Vec<(TableIndex, Extent)> {
-    // For each grid: an extent that covers the later grids that it leads to, and the cells of the largest.
-    let (mut reached, mut chosen) = (FxHashMap::<TableIndex, (Extent, usize)>::default(), Vec::new());
-    for table in tables.rev() {
+fn extents(datapath: &Datapath, pipeline: &Pipeline) -> Vec<(TableIndex, Extent)> {
+    // For each grid, an extent that also covers the later grids that it leads to.
+    let (mut reached, mut chosen) = (FxHashMap::<TableIndex, Extent>::default(), Vec::new());
+    for table in pipeline.tables.clone().rev() {
         let stage = &datapath.tables[table as usize];
-        let Some(own) = stage.classifier.extent() else { continue };
+        let Some(own) = stage.classifier.places() else { continue };
         let later = stage.rules.clone().filter_map(|rule| reached.get(&onward(datapath, rule)?.0).copied());
-        let join = |a: (Extent, usize), b: (Extent, usize)| (a.0.covering(b.0), a.1.max(b.1));
-        let later = later.reduce(join);
-        let (extent, largest) = later.into_iter().fold((own, own.cells()), join);
-        reached.insert(table, (extent, largest));
-        if later.is_some() && extent.cells() <= (GROWTH * largest).max(Extent::FEW_CELLS) {
+        let later = later.reduce(Extent::covering);
+        let extent = later.map_or(own, |later| later.covering(own));
+        reached.insert(table, extent);
+        if later.is_some() && pipeline.setting.affords(Field::Port, extent, stage.rules.len()) {
             chosen.push((table, extent));
         }
     }
@@ -108,7 +104,7 @@ fn way_from(datapath: &Datapath, mut table: TableIndex, mut key: Key) -> Way {
     loop {
         let rule = classifier(table).find(&key);
         way.push(rule);
-        let next = onward(datapath, rule).filter(|&(next, _)| classifier(next).extent().is_some());
+        let next = onward(datapath, rule).filter(|&(next, _)| classifier(next).places().is_some());
         let Some((next, effect)) = next else { return way };
         key[Word::Place] = key[Word::Place] & effect.place.0 | effect.place.1;
         effect.edits.of(&datapath.edits).iter().for_each(|edit| edit.apply(&mut key));

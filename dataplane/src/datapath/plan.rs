@@ -19,6 +19,8 @@ pub(crate) type TableIndex = u32;
 pub(crate) type ExitId = u32;
 pub(crate) type TagSetId = u32;
 
+/// The table of a packet that has been through its last.
+pub(crate) const NO_TABLE: TableIndex = TableIndex::MAX;
 pub(crate) const SAME_EXIT: ExitId = ExitId::MAX;
 
 /// The effects that every datapath starts with, one for each of these reasons.

@@ -137,6 +137,15 @@ impl Editor<'_> {
         &mut self.arena[self.frame.range()]
     }
 
+    /// Calls a function that is not inlined, in a way that lets the caller keep its frame in registers.
+    #[inline(always)]
+    pub fn lend<R>(self, edit: impl FnOnce(Editor<'_>) -> R) -> R {
+        let mut frame = *self.frame;
+        let result = edit(Editor { arena: self.arena, frame: &mut frame });
+        *self.frame = frame;
+        result
+    }
+
     /// Replaces `OLD` bytes that follow the two addresses, which move instead of the rest of the frame.
     #[inline(always)]
     pub fn splice<const OLD: usize, const NEW: usize>(&mut self, bytes: [u8; NEW]) {

@@ -40,7 +40,7 @@ pub(crate) fn push(mut editor: Editor<'_>, kind: TagKind, tag: u32) {
                 u64::from(ether_type::MPLS) << 32 | u64::from(first_label(tag, code) | BOTTOM_OF_STACK);
             editor.splice::<2, { 2 + LABEL_LEN }>(bytes_at(&header.to_be_bytes(), 2));
         }
-        None => push_anywhere(editor, tag),
+        None => editor.lend(|editor| push_anywhere(editor, tag)),
     }
 }
 
@@ -99,7 +99,7 @@ pub(crate) fn pop(mut editor: Editor<'_>, kind: TagKind) -> Option<u32> {
         editor.splice::<{ 2 + LABEL_LEN }, 2>(covered.to_be_bytes());
         return Some(first / 4 + 1);
     }
-    pop_anywhere(editor)
+    editor.lend(pop_anywhere)
 }
 
 #[inline(never)]

@@ -196,26 +196,27 @@ impl<'a> Feed<'a> {
 
     /// Merges frames one by one for as long as they are ordinary, and says whether they were to begin with.
     fn interleave(&mut self, chunk: &mut Chunk<'a>) -> Result<bool, CaptureError> {
-        let mut waiting: SmallVec<[usize; MAX_CURSORS]> = self.waiting.iter().map(|next| next.0.1).collect();
+        let mut waiting: SmallVec<[usize; 8]> = self.waiting.iter().map(|next| next.0.1).collect();
         waiting.sort_unstable();
-        let cursors: Option<SmallVec<[_; MAX_CURSORS]>> =
+        let cursors: Option<SmallVec<[_; 8]>> =
             waiting.iter().map(|&index| self.readers[index].0.cursor()).collect();
         let Some(mut cursors) = cursors.filter(|_| chunk.has_room()) else { return Ok(false) };
         let mut ports = [Ingress::default(); MAX_CURSORS];
         ports.iter_mut().zip(&waiting).for_each(|(at, &index)| *at = self.readers[index].1);
         let Chunk { inputs, times, length, .. } = chunk;
-        interleave(&mut cursors, CHUNK_FRAMES - *length, |cursor, Stamp { time, original_length }, frame| {
-            inputs[*length] = Input { frame, original_length, at: ports[cursor % MAX_CURSORS] };
-            times[*length] = time;
-            *length += 1;
+        let places = inputs[*length..].iter_mut().zip(&mut times[*length..]);
+        let taken = interleave(&mut cursors, places, |(input, time), cursor, stamp, frame| {
+            *input = Input { frame, original_length: stamp.original_length, at: ports[usize::from(cursor)] };
+            *time = stamp.time;
         });
-        let walked: SmallVec<[_; MAX_CURSORS]> = cursors.into_iter().map(|cursor| cursor.walked).collect();
+        *length += taken;
+        let walked: SmallVec<[_; 8]> = cursors.into_iter().map(|cursor| cursor.walked).collect();
         self.waiting.clear();
         for (index, walked) in waiting.into_iter().zip(walked) {
             self.readers[index].0.catch_up(walked)?;
             self.enqueue(index);
         }
-        Ok(true)
+        Ok(taken > 0)
     }
 
     fn rewind(&mut self) -> Result<(), CaptureError> {

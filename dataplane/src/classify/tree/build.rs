@@ -3,33 +3,38 @@
 use rustc_hash::FxHashMap;
 
 use super::cut::{Cutter, Member};
-use super::{Entry, LEAF_SIZE, Leaf, Link, Step};
-use crate::classify::Group;
+use super::sieve::Mesh;
+use super::{LEAF_SIZE, Leaf, Link, Step};
+use crate::classify::{Group, NO_RULE, Row};
+use crate::cpu::Bounds;
 use crate::cpu::on_huge_pages;
 
 /// Below this depth, rules that no window tells apart quickly are scanned instead.
 const MAX_DEPTH: usize = 48;
 
 /// The root, the children of all nodes, and the leaves.
-pub(super) fn build(group: &Group) -> (Step, Box<[Step]>, Box<[Leaf]>) {
-    let end = Link { step: Step::END, best: Entry::MAX };
+pub(super) fn build(group: &Group, bounds: &[Bounds]) -> (Step, Box<[Step]>, Box<[Leaf]>) {
+    let end = Link { step: Step::END, best: NO_RULE };
     let mut builder = Builder {
         cutter: Cutter::new(group),
         children: Vec::new(),
-        // A search that finds an empty child of the last tree tests the first rule, which is harmless.
-        leaves: vec![Leaf { entries: [0; LEAF_SIZE], next: end }],
+        rows: group.rows,
+        bounds,
+        leaves: vec![Leaf { mesh: Mesh::new([]), next: end }],
     };
     let root = builder.tree(&Member::all(group.rows.len()), end, 0);
     (root.step, on_huge_pages(builder.children), on_huge_pages(builder.leaves))
 }
 
-struct Builder {
+struct Builder<'a> {
+    rows: &'a [Row<'a>],
+    bounds: &'a [Bounds],
     cutter: Cutter,
     children: Vec<Step>,
     leaves: Vec<Leaf>,
 }
 
-impl Builder {
+impl Builder<'_> {
     /// A search of `members`, which ascend, that goes on to `next`.
     fn tree(&mut self, members: &[Member], next: Link, depth: usize) -> Link {
         let Some(first) = members.first() else { return next };
@@ -60,15 +65,17 @@ impl Builder {
         }
         let step =
             Step { index: index as u32, mask: cut.mask, word: self.cutter.word(cut), shift: cut.shift };
-        Link { step, best: first.entry.min(next.best) }
+        Link { step, best: self.rows[first.entry as usize].id.min(next.best) }
     }
 
     /// Leaves that hold `members` in order.
     fn chain(&mut self, members: &[Member], next: Link) -> Link {
         members.chunks(LEAF_SIZE).rfold(next, |next, members| {
-            let entries = std::array::from_fn(|index| members[index.min(members.len() - 1)].entry);
-            self.leaves.push(Leaf { entries, next });
-            Link { step: Step::leaf(self.leaves.len() as u32 - 1), best: entries[0].min(next.best) }
+            let rule =
+                |member: &Member| (self.rows[member.entry as usize].id, self.bounds[member.entry as usize]);
+            let (mesh, best) = (Mesh::new(members.iter().map(rule)), rule(&members[0]).0.min(next.best));
+            self.leaves.push(Leaf { mesh, next });
+            Link { step: Step::leaf(self.leaves.len() as u32 - 1), best }
         })
     }
 }

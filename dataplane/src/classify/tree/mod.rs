@@ -15,20 +15,21 @@ mod build;
 mod cut;
 mod sieve;
 
-use self::sieve::Sieve;
+use std::hint::select_unpredictable;
+
+use self::sieve::{Mesh, Sieve};
 use super::{Group, NO_RULE, RuleId};
-use crate::batch::{PerPacket, Slots, first};
-use crate::cpu::Lanes;
+use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
+use crate::cpu::{Lanes, prefetch, prefetch_at};
 use crate::frame::key::{AnyKey, Keys, Word};
 
-/// A rule's place in its group. One past the last stands for no rule.
+/// A rule's place in its group.
 type Entry = u32;
 
-const LEAF_SIZE: usize = 4;
+const LEAF_SIZE: usize = 3;
 
 /// Where a search goes next: a node, which this describes in full, or a leaf.
 #[derive(Clone, Copy, Debug)]
-#[repr(align(8))]
 struct Step {
     /// A node's first child, or a leaf's index.
     index: u32,
@@ -39,7 +40,7 @@ struct Step {
 }
 
 impl Step {
-    /// The leaf that is never searched.
+    /// The leaf that has no rules.
     const END: Self = Self::leaf(0);
 
     const fn leaf(index: u32) -> Self {
@@ -51,31 +52,49 @@ impl Step {
         self.mask != 0
     }
 
+    /// A node's child for this key, or a leaf's index.
     #[inline(always)]
-    fn child(self, key: &impl AnyKey) -> usize {
+    fn target(&self, key: &impl AnyKey) -> usize {
         self.index as usize + usize::from((key[self.word] >> self.shift) as u16 & self.mask)
     }
 }
 
-impl Default for Step {
-    fn default() -> Self {
-        Self::END
-    }
-}
-
-/// A step, and the best entry that a search can find from there on.
+/// A step, and the best rule that a search can find from there on.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 struct Link {
     step: Step,
-    best: Entry,
+    best: RuleId,
 }
 
+/// Two cache lines, with all that it takes to test some rules and go on.
 #[derive(Clone, Copy, Debug)]
-#[repr(align(32))]
+#[repr(align(128))]
 struct Leaf {
-    /// Ascending. The last is repeated to fill the leaf.
-    entries: [Entry; LEAF_SIZE],
+    mesh: Mesh,
     next: Link,
+}
+
+const _: () = assert!(size_of::<Leaf>() == 128);
+
+/// Packets that wait for memory, each with the child or the leaf that it waits for.
+struct Waiting {
+    packets: PerPacket<u64>,
+    len: usize,
+}
+
+impl Waiting {
+    /// Takes no branch.
+    #[inline(always)]
+    fn push_if(&mut self, condition: bool, slot: Slot, target: usize) {
+        self.packets[self.len] = (target * BATCH + slot) as u64;
+        self.len += usize::from(condition);
+    }
+
+    #[inline(always)]
+    fn get(&self, index: usize) -> (Slot, usize) {
+        (self.packets[index] as usize % BATCH, self.packets[index] as usize / BATCH)
+    }
 }
 
 #[derive(Debug)]
@@ -84,37 +103,32 @@ pub(super) struct Tree {
     children: Box<[Step]>,
     leaves: Box<[Leaf]>,
     sieve: Sieve,
-    /// Each entry's rule, and then [`NO_RULE`].
-    rules: Box<[RuleId]>,
 }
 
 impl Tree {
     pub fn new(group: &Group) -> Self {
-        let (root, children, leaves) = build::build(group);
-        let rules = group.rows.iter().map(|row| row.id).chain([NO_RULE]).collect();
-        Self { root, children, leaves, sieve: Sieve::new(group), rules }
-    }
-
-    fn no_entry(&self) -> Entry {
-        self.rules.len() as Entry - 1
+        let (sieve, bounds) = Sieve::new(group);
+        let (root, children, leaves) = build::build(group, &bounds);
+        Self { root, children, leaves, sieve }
     }
 
     pub fn find(&self, key: &impl AnyKey) -> RuleId {
         let probe = self.sieve.probe(key);
-        let (mut step, mut best) = (self.root, self.no_entry());
+        let (mut step, mut best) = (self.root, NO_RULE);
         loop {
             while step.is_node() {
-                step = self.children[step.child(key)];
+                step = self.children[step.target(key)];
             }
             let leaf = &self.leaves[step.index as usize];
-            best = best.min(self.sieve.first_match(leaf.entries, &probe, key));
+            best = best.min(self.sieve.first_match(&leaf.mesh, &probe, key));
             if best <= leaf.next.best {
-                return self.rules[best as usize];
+                return best;
             }
             step = leaf.next.step;
         }
     }
 
+    /// Each pass takes every packet one read further, and starts fetching the next, so that no pass waits.
     #[inline(always)]
     pub fn find_all(
         &self,
@@ -123,35 +137,49 @@ impl Tree {
         wanted: &PerPacket<bool>,
         found: &mut PerPacket<RuleId>,
     ) {
+        let (children, leaves) = (&self.children[..], &self.leaves[..]);
+        let [mut at_nodes, mut at_leaves] =
+            [(); 2].map(|()| Waiting { packets: PerPacket::default(), len: 0 });
+        let (root, first_wait) =
+            (self.root, if self.root.is_node() { &mut at_nodes } else { &mut at_leaves });
+        for slot in first(count) {
+            let target = root.target(&keys.key(slot));
+            prefetch(children, target);
+            first_wait.push_if(wanted[slot], slot, target);
+        }
         let mut probes = PerPacket::<Lanes>::default();
         self.sieve.probe_all(keys, count, &mut probes);
-        let (children, leaves) = (&self.children[..], &self.leaves[..]);
-        let mut reached = PerPacket([leaves[0]; _]);
-        let mut steps = PerPacket([self.root; _]);
-        let mut best = PerPacket([self.no_entry(); _]);
-        let (mut searching, mut descending) = (Slots::default(), Slots::default());
-        searching.select(first(count), |slot| wanted[slot]);
-        // Each loop that may miss the cache does nothing else, so that the processor can run far ahead in it.
-        while !searching.is_empty() {
-            descending.select(searching.iter(), |slot| steps[slot].is_node());
-            while !descending.is_empty() {
-                for slot in descending.iter() {
-                    steps[slot] = children[steps[slot].child(&keys.key(slot))];
-                }
-                descending.retain(|slot| steps[slot].is_node());
+        found.0.fill(NO_RULE);
+
+        let (mut going_on, mut next_steps) = (Slots::default(), PerPacket([Step::END; _]));
+        let take = |step: &Step, slot: Slot, at_nodes: &mut Waiting, at_leaves: &mut Waiting| {
+            let (target, is_node) = (step.target(&keys.key(slot)), step.is_node());
+            let (child, leaf) =
+                (children.as_ptr().wrapping_add(target), leaves.as_ptr().wrapping_add(target));
+            prefetch_at(select_unpredictable(is_node, child.cast::<u8>(), leaf.cast()));
+            at_nodes.push_if(is_node, slot, target);
+            at_leaves.push_if(!is_node, slot, target);
+        };
+        while at_nodes.len + at_leaves.len > 0 {
+            let reached = at_leaves.len;
+            for index in 0..reached {
+                prefetch_at(leaves.as_ptr().wrapping_add(at_leaves.get(index).1).wrapping_byte_add(64));
             }
-            for slot in searching.iter() {
-                reached[slot] = leaves[steps[slot].index as usize];
+            for index in 0..std::mem::take(&mut at_nodes.len) {
+                let (slot, child) = at_nodes.get(index);
+                take(&children[child], slot, &mut at_nodes, &mut at_leaves);
             }
-            for slot in searching.iter() {
-                let found = self.sieve.first_match(reached[slot].entries, &probes[slot], &keys.key(slot));
-                best[slot] = best[slot].min(found);
-                steps[slot] = reached[slot].next.step;
+            going_on.clear();
+            for index in 0..reached {
+                let (slot, leaf) = at_leaves.get(index);
+                let Leaf { mesh, next } = &leaves[leaf];
+                found[slot] = found[slot].min(self.sieve.first_match(mesh, &probes[slot], &keys.key(slot)));
+                next_steps[slot] = next.step;
+                going_on.push_if(found[slot] > next.best, slot);
             }
-            searching.retain(|slot| best[slot] > reached[slot].next.best);
-        }
-        for slot in first(count) {
-            found[slot] = self.rules[best[slot] as usize];
+            at_leaves.packets.0.copy_within(reached..at_leaves.len, 0);
+            at_leaves.len -= reached;
+            going_on.iter().for_each(|slot| take(&next_steps[slot], slot, &mut at_nodes, &mut at_leaves));
         }
     }
 }

@@ -5,17 +5,16 @@
 //! exactly. A rule that says more than its lanes can is tested in full once it passes the sieve.
 
 use std::cmp::Reverse;
-use std::hint::select_unpredictable;
 
 use rustc_hash::FxHashMap;
 use tagline_compiler::tables::Condition;
 use tagline_compiler::{Field, Pattern};
 
-use super::{Entry, LEAF_SIZE};
+use super::LEAF_SIZE;
 use crate::batch::{PerPacket, first};
-use crate::classify::Group;
 use crate::classify::lower::{Conjunction, lower};
-use crate::cpu::Lanes;
+use crate::classify::{Group, NO_RULE, RuleId};
+use crate::cpu::{Bounds, Lanes};
 use crate::frame::key::{AnyKey, Keys, Piece, Site, Word, has};
 
 const LANE_BITS: u32 = 16;
@@ -55,24 +54,35 @@ static KIND_INDEXES: [u8; 256] = {
 /// A field, and the lowest of the bits of it that one lane holds.
 type Lane = (Field, u32);
 
-/// What a rule allows in each lane.
+/// The rules of one leaf, ascending, with what each allows in each lane.
 #[derive(Clone, Copy, Debug)]
-#[repr(align(32))]
-struct Bounds {
-    low: Lanes,
-    span: Lanes,
+pub(super) struct Mesh {
+    bounds: [Bounds; LEAF_SIZE],
+    /// [`NO_RULE`] fills it.
+    rules: [RuleId; LEAF_SIZE + 1],
+}
+
+impl Mesh {
+    pub fn new(rules: impl IntoIterator<Item = (RuleId, Bounds)>) -> Self {
+        let mut mesh = Self { bounds: Default::default(), rules: [NO_RULE; _] };
+        for (index, rule) in rules.into_iter().enumerate() {
+            (mesh.rules[index], mesh.bounds[index]) = rule;
+        }
+        mesh
+    }
 }
 
 #[derive(Debug)]
 pub(super) struct Sieve {
     lanes: Box<[Piece]>,
-    bounds: Box<[Bounds]>,
-    /// For each rule that its bounds do not capture, the ways to match it. Empty if there is no such rule.
+    /// For each rule from the `first` that its bounds do not capture, the ways to match it. It ends with the last such.
     in_full: Box<[Option<Box<[Conjunction]>>]>,
+    first: RuleId,
 }
 
 impl Sieve {
-    pub fn new(group: &Group) -> Self {
+    /// The sieve, and each row's bounds.
+    pub fn new(group: &Group) -> (Self, Vec<Bounds>) {
         let mut narrowed: FxHashMap<Lane, usize> = FxHashMap::default();
         for condition in group.rows.iter().flat_map(|row| group.residue(row)) {
             for_each_range(condition, |lane, _, _| *narrowed.entry(lane).or_default() += 1);
@@ -81,7 +91,7 @@ impl Sieve {
         lanes.sort_unstable_by_key(|lane| (Reverse(narrowed[lane]), *lane));
         lanes.truncate(KIND_LANE);
 
-        let (mut bounds, mut in_full) = (Vec::new(), Vec::new());
+        let (mut bounds, mut in_full, first) = (Vec::new(), Vec::new(), group.rows[0].id);
         for row in group.rows {
             let mut rule = Bounds { low: Lanes::default(), span: Lanes([u16::MAX; 8]) };
             let mut is_exact = true;
@@ -103,11 +113,11 @@ impl Sieve {
             (rule.low.0[KIND_LANE], rule.span.0[KIND_LANE]) = (least as u16, span as u16);
             bounds.push(rule);
             if !is_exact || kinds.count_ones() <= span {
-                in_full.resize(group.rows.len(), None);
-                in_full[bounds.len() - 1] = Some(lower(group.residue(row)).into_boxed_slice());
+                in_full.resize((row.id - first) as usize, None);
+                in_full.push(Some(lower(group.residue(row)).into_boxed_slice()));
             }
         }
-        Self { lanes: lanes.into_iter().map(piece).collect(), bounds: bounds.into(), in_full: in_full.into() }
+        (Self { lanes: lanes.into_iter().map(piece).collect(), in_full: in_full.into(), first }, bounds)
     }
 
     /// A packet's value in each lane.
@@ -136,34 +146,27 @@ impl Sieve {
         }
     }
 
-    /// The first of the entries that a packet matches, or `Entry::MAX`.
+    /// The first rule of a leaf that a packet matches, or [`NO_RULE`].
     #[inline(always)]
-    pub fn first_match(&self, entries: [Entry; LEAF_SIZE], probe: &Lanes, key: &impl AnyKey) -> Entry {
-        let mut earliest = Entry::MAX;
-        for entry in entries.into_iter().rev() {
-            earliest = select_unpredictable(self.passes(entry, probe), entry, earliest);
-        }
-        if self.in_full.is_empty() || earliest == Entry::MAX {
-            earliest
+    pub fn first_match(&self, mesh: &Mesh, probe: &Lanes, key: &impl AnyKey) -> RuleId {
+        let passed = probe.are_within(&mesh.bounds) | 1 << LEAF_SIZE;
+        if self.in_full.is_empty() {
+            mesh.rules[passed.trailing_zeros() as usize]
         } else {
-            self.first_in_full(entries, probe, key)
+            self.first_in_full(mesh, passed, key)
         }
     }
 
+    /// `passed` has a bit for each of the leaf's rules that the sieve has let through.
     #[inline(never)]
-    fn first_in_full(&self, entries: [Entry; LEAF_SIZE], probe: &Lanes, key: &impl AnyKey) -> Entry {
-        let matches = |&entry: &Entry| {
-            let ways = &self.in_full[entry as usize];
-            self.passes(entry, probe)
-                && ways.as_ref().is_none_or(|ways| ways.iter().any(|way| way.holds(key)))
-        };
-        entries.into_iter().find(matches).unwrap_or(Entry::MAX)
-    }
-
-    #[inline(always)]
-    fn passes(&self, entry: Entry, probe: &Lanes) -> bool {
-        let bounds = &self.bounds[entry as usize];
-        probe.are_within(&bounds.low, &bounds.span)
+    fn first_in_full(&self, mesh: &Mesh, mut passed: u32, key: &impl AnyKey) -> RuleId {
+        loop {
+            let rule = mesh.rules[passed.trailing_zeros() as usize];
+            match self.in_full.get((rule - self.first) as usize) {
+                Some(Some(ways)) if !ways.iter().any(|way| way.holds(key)) => passed &= passed - 1,
+                _ => return rule,
+            }
+        }
     }
 }
 

@@ -1,13 +1,11 @@
 //! The second stage: runs tables until each packet has an effect that outputs, drops or multicasts it.
 
-use std::hint::select_unpredictable;
-
 use super::{NO_TABLE, Pipeline};
 use crate::batch::{PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
 use crate::datapath::express::FewRule;
-use crate::datapath::plan::{Stage, TableIndex, Then};
+use crate::datapath::plan::{Stage, TableIndex};
 use crate::engine::Context;
 use crate::engine::hits::Hits;
 use crate::engine::stateful::Speculation;
@@ -24,7 +22,7 @@ type MaybeSpeculation<'a, 's> = Option<&'a mut Speculation<'s>>;
 
 impl Pipeline {
     pub(super) fn look_up(&mut self, context: &Context, hits: &mut Hits, mut speculation: MaybeSpeculation) {
-        context.datapath.instructions.run(
+        let are_apart = context.datapath.instructions.run(
             #[inline(always)]
             || {
                 loop {
@@ -35,7 +33,7 @@ impl Pipeline {
                         None => tables.iter().fold(NO_TABLE, |least, &table| least.min(table)),
                     };
                     if earliest == NO_TABLE {
-                        return;
+                        return false;
                     }
                     let there = match common {
                         Some(_) => self.count,
@@ -45,13 +43,18 @@ impl Pipeline {
                     };
                     if there < WORTH_GATHERING || 3 * there < self.count {
                         self.tables.0.iter_mut().for_each(|table| *table = common.unwrap_or(*table));
-                        break;
+                        return true;
                     }
                     self.look_up_together(earliest, there, context, hits, speculation.as_deref_mut());
                 }
-                self.look_up_apart(context, hits, speculation);
             },
         );
+        if are_apart {
+            context.datapath.instructions.run(
+                #[inline(always)]
+                || self.look_up_apart(context, hits, speculation),
+            );
+        }
     }
 
     /// Searches one table, for which `there` of the packets are bound.
@@ -166,19 +169,33 @@ impl Pipeline {
         let (tables, mut slots) = (&context.datapath.tables[..], Slots::default());
         slots.select(first(self.count), |slot| self.tables[slot] != NO_TABLE);
         while !slots.is_empty() {
-            let mut at_large_tables = Slots::default();
+            let mut others = Slots::default();
             for slot in slots.iter() {
-                let classifier = &tables[self.tables[slot] as usize].classifier;
-                match classifier.find_unless_large(&self.keys.key(slot)) {
+                match tables[self.tables[slot] as usize].classifier.find_if_grid(&self.keys.key(slot)) {
                     Some(rule) => self.rules[slot] = rule,
-                    None => at_large_tables.push(slot),
+                    None => others.push(slot),
                 }
             }
-            if !at_large_tables.is_empty() {
-                self.look_up_gathered(&at_large_tables, context, speculation.as_deref_mut());
+            if !others.is_empty() {
+                self.look_up_singly(&others, context, speculation.as_deref_mut());
             }
             self.count_rules(|| slots.iter(), true, context, hits, speculation.as_deref_mut());
             self.lead_on(&mut slots, context, speculation.as_deref_mut());
+        }
+    }
+
+    /// Searches small tables packet by packet, and gathers the packets at large ones.
+    #[inline(never)]
+    fn look_up_singly(&mut self, slots: &Slots, context: &Context, speculation: MaybeSpeculation) {
+        let mut at_large_tables = Slots::default();
+        for slot in slots.iter() {
+            match &context.datapath.tables[self.tables[slot] as usize].classifier {
+                classifier if classifier.is_large() => at_large_tables.push(slot),
+                classifier => self.rules[slot] = classifier.find(&self.keys.key(slot)),
+            }
+        }
+        if !at_large_tables.is_empty() {
+            self.look_up_gathered(&at_large_tables, context, speculation);
         }
     }
 
@@ -250,18 +267,17 @@ impl Pipeline {
         if let Some(speculation) = speculation.filter(|_| !context.datapath.memory.recalls.is_empty()) {
             self.recall(slots, context, speculation);
         }
+        let next_tables = &context.express.next_tables[..];
         slots.retain(|slot| {
-            let (goes_on, table) = match effects[self.effects[slot] as usize].then {
-                Then::Table(table) => (true, table),
-                _ => (false, NO_TABLE),
-            };
-            self.tables[slot] = select_unpredictable(goes_on, table, NO_TABLE);
-            goes_on
+            self.tables[slot] = next_tables[self.effects[slot] as usize];
+            self.tables[slot] != NO_TABLE
         });
+        let mut has_edits = false;
         for slot in slots.iter() {
             let effect = &effects[self.effects[slot] as usize];
             self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), edits);
-            self.has_assignments |= !effect.edits.is_empty();
+            has_edits |= !effect.edits.is_empty();
         }
+        self.has_assignments |= has_edits;
     }
 }

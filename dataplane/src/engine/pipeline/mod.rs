@@ -13,12 +13,9 @@ use super::{Arrival, Context};
 use crate::Ingress;
 use crate::batch::PerPacket;
 use crate::classify::RuleId;
-use crate::datapath::plan::{EffectId, TableIndex};
+use crate::datapath::plan::{EffectId, NO_TABLE, TableIndex};
 use crate::frame::Layout;
 use crate::frame::key::Keys;
-
-/// The table of a packet that has been through its last.
-const NO_TABLE: TableIndex = TableIndex::MAX;
 
 /// The state of one group.
 #[derive(Debug, Default)]
