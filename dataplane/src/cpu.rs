@@ -145,7 +145,7 @@ mod tests {
 
     #[test]
     fn vector_and_portable_comparisons_are_both_right_in_every_lane() {
-        let edges = [0, 1, 0x80, 0x100, 0x7fff, 0x8000, 0xfffe, 0xffff];
+        let edges = [0u16, 1, 0x80, 0x100, 0x7fff, 0x8000, 0xfffe, 0xffff];
         let triples = edges.iter().flat_map(|&a| edges.iter().flat_map(move |&b| edges.map(|c| (a, b, c))));
         for (value, low, high) in triples.filter(|(_, low, high)| low <= high) {
             for (lane, place) in (0..8).flat_map(|lane| [0, 1, 2].map(|place| (lane, place))) {

@@ -93,6 +93,33 @@ fn captures_merge_by_time_and_each_keeps_its_order() {
 }
 
 #[test]
+fn many_captures_merge_whatever_their_times() {
+    let (mut rng, sandbox) = (Rng::with_seed(2), Sandbox::new("port := 99"));
+    for count in [5, 37, 300] {
+        let mut files = Vec::from_iter((0..count).map(|file: u16| {
+            // Now and then the clock jumps by years, or back.
+            let record = |index: u16| {
+                let years = u64::from(rng.u16(..500) == 0 || file == 3 && index > 9) * rng.u64(..40);
+                let time =
+                    Duration::from_secs(years << 25) + Duration::from_micros(u64::from(index) + rng.u64(..3));
+                Record::new(time, udp(file * 100 + index))
+            };
+            let records: Vec<_> = (0..20 + file % 50).map(record).collect();
+            sandbox.write(file.to_string(), pcap::encode(&records));
+            records.into_iter().peekable()
+        }));
+        let mut expected = Vec::new();
+        while let Some((_, file)) =
+            (0..files.len()).filter_map(|file| Some((files[file].peek()?.time, file))).min()
+        {
+            expected.extend(files[file].next());
+        }
+        sandbox.json(&format!("replay $(seq 0 {}) --out out", count - 1));
+        assert!(sandbox.records("out/1-99.pcap") == expected, "{count} captures");
+    }
+}
+
+#[test]
 fn any_file_name_will_do() {
     let sandbox = Sandbox::new(WIRE);
     for name in [&b"day=monday.pcap"[..], b"7=x", b"caf\xe9"] {

@@ -4,7 +4,7 @@ use tagline_compiler::Location;
 use tagline_testkit::{Rng, random_frame};
 
 use crate::harness::{Sent, assert_agrees};
-use crate::random_tables::{PORTS, random_network};
+use crate::random_tables::{PORTS, pipeline_of_places, random_network};
 
 #[test]
 fn single_switches_agree_with_the_reference() {
@@ -18,6 +18,18 @@ fn single_switches_agree_with_the_reference() {
             assert_agrees(&network, &sent, &format!("seed {seed}")).values().map(Vec::len).sum::<usize>();
     }
     assert!(outputs > 60_000, "only {outputs} frames came out");
+}
+
+#[test]
+fn fused_tables_agree_with_the_reference() {
+    for seed in 0..500 {
+        let rng = &mut Rng::with_seed(seed);
+        let mut network = random_network(rng, 1, true);
+        network.switches[0].tables = pipeline_of_places(rng);
+        let sent: Vec<Sent> =
+            (0..40).map(|_| (Location::new(1, rng.u32(1..=PORTS + 2)), random_frame(rng))).collect();
+        assert_agrees(&network, &sent, &format!("seed {seed}"));
+    }
 }
 
 #[test]

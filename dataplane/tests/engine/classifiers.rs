@@ -140,6 +140,24 @@ fn ports_and_tags() {
 }
 
 #[test]
+fn narrow_stretches_of_one_field() {
+    for (field, from) in
+        [(Field::Ip4Dst, 0x0a00_0000), (Field::Ip4Src, 0xffff_ff00), (Field::DstPort, 0), (Field::IpProto, 0)]
+    {
+        check_up_to(100, &format!("a stretch of {field}"), |rng| {
+            let (a, b) = (from + rng.u128(..256), from + rng.u128(..256));
+            let (low, high) =
+                pick(rng, &[(a, a), (a, a), (a.min(b), a.max(b)), (0, a), (a, field.all_ones())]);
+            let tag = (Field::Tag, Pattern::exact(Field::Tag, rng.u128(..2)));
+            [(field, Pattern::range(field, low, high)), tag]
+                .into_iter()
+                .filter(|_| rng.u8(..10) > 0)
+                .collect()
+        });
+    }
+}
+
+#[test]
 fn regular_rules_among_odd_ones() {
     check("two families and a filter", |rng| match rng.u8(..20) {
         0 => vec![exact(rng, Field::DstPort)],

@@ -50,6 +50,25 @@ pub fn pipeline(rng: &mut Rng, multicast: bool) -> Vec<Table> {
     (0..tables).map(|index| table(rng, &fields, index + 1..tables, multicast)).collect()
 }
 
+/// Two to five tables that test and assign mostly `port` and `tag`, by small numbers. Such tables are fused.
+pub fn pipeline_of_places(rng: &mut Rng) -> Vec<Table> {
+    let count = rng.u32(2..=5);
+    let mut tables = Vec::from_iter((0..count).map(|index| {
+        let fields = [Field::Port, Field::Tag, Field::EthDst];
+        table(rng, &fields, index + 1..count, true)
+    }));
+    for table in tables.iter_mut().filter(|_| rng.u8(..5) > 0) {
+        for rule in &mut table.rules {
+            let is_small = |test: &&Condition| {
+                test.field != Field::EthDst && test.pattern.as_range(test.field).is_some()
+            };
+            rule.conditions = rule.conditions.iter().filter(is_small).copied().collect();
+        }
+        table.rules.sort_by_key(|rule| rule.conditions.is_empty());
+    }
+    tables
+}
+
 fn table(rng: &mut Rng, fields: &[Field], later: std::ops::Range<u32>, multicast: bool) -> Table {
     let length = pick(rng, &[1, 3, 6, 12, 40]);
     let rules = (0..length).map(|index| {

@@ -9,7 +9,7 @@ use pnet::packet::ipv6::Ipv6Packet;
 use pnet::packet::tcp::{self, TcpPacket};
 use pnet::packet::udp::{self, UdpPacket};
 use tagline_compiler::{Field, Location, Packet};
-use tagline_testkit::{Frame, Rng, random_frame};
+use tagline_testkit::{Frame, Rng, pick, random_frame};
 
 use crate::harness::{Sent, always, assert_agrees, network, output};
 
@@ -80,11 +80,39 @@ fn pnet_confirms_the_checksums() {
 #[test]
 fn every_old_checksum_is_updated_as_the_reference_does() {
     let (v4, v6) = (Frame::ip4(1, u32::MAX), Frame::ip6(1, u128::MAX));
-    for (frame, at) in [(v4.clone().udp(1, 2), 40), (v4.tcp(1, 2), 50), (v6.icmp(1), 56)] {
+    for (frame, at) in [(v4.clone().udp(1, 2).payload([7; 20]), 40), (v4.tcp(1, 2), 50), (v6.icmp(1), 56)] {
         let frame = frame.build();
         let with_sum = |sum: u16| [&frame[..at], &sum.to_be_bytes(), &frame[at + 2..]].concat();
         let assignments = vec![(Field::Ip4Dst, 0), (Field::Ip6Dst, 0), (Field::DstPort, 9)];
         rewritten(assignments, (0..=u16::MAX).map(with_sum).collect());
+    }
+}
+
+#[test]
+fn every_choice_of_addresses_and_ports_is_written_on_plain_and_odd_frames() {
+    use Field::*;
+    let rng = &mut Rng::with_seed(3);
+    for choice in (1..64).flat_map(|choice| [choice; 4]) {
+        // Few values, so that some assignments change nothing, and some sums are all ones or none.
+        let value = |rng: &mut Rng| pick(rng, &[0, 1, u32::MAX]);
+        let fields = [EthDst, EthSrc, Ip4Src, Ip4Dst, SrcPort, DstPort].into_iter().enumerate();
+        let chosen = fields.filter(|(index, _)| choice >> index & 1 == 1);
+        let assignments =
+            chosen.map(|(_, field)| (field, u128::from(value(rng)) & field.all_ones())).collect();
+        let frames = (0..100).map(|_| {
+            let (ip, ports) =
+                (Frame::ip4(value(rng), value(rng)).payload([0; 20]), [value(rng) as u16, value(rng) as u16]);
+            let (mut frame, at) = match rng.u8(..5) {
+                0 => return random_frame(rng),
+                1 | 2 => (ip.tcp(ports[0], ports[1]).build(), 50),
+                _ => (ip.udp(ports[0], ports[1]).build(), 40),
+            };
+            for at in [24, at] {
+                frame[at..at + 2].copy_from_slice(&(value(rng) as u16).to_be_bytes());
+            }
+            frame
+        });
+        rewritten(assignments, frames.collect());
     }
 }
 

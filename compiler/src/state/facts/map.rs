@@ -53,6 +53,13 @@ impl Hash {
     fn tag(self) -> u64 {
         self.0 >> 57 | 0x80
     }
+
+    /// The high bit of each of a bucket's tags that may be this hash's.
+    #[inline(always)]
+    fn candidates(self, tags: u64) -> u64 {
+        let differences = tags ^ (self.tag() * LOW_BITS);
+        differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS
+    }
 }
 
 impl Shape {
@@ -84,18 +91,19 @@ impl Shard {
         Self { words: vec![0; buckets * shape.bucket_words()], mask: buckets - 1, len: 0 }
     }
 
+    /// The bucket in which the search for a hash starts.
     #[inline(always)]
-    fn first_tags(&self, shape: Shape, hash: Hash) -> u64 {
-        self.words[(hash.0 as usize & self.mask) * shape.bucket_words()]
+    fn home(&self, shape: Shape, hash: Hash) -> &[u64] {
+        &self.words[(hash.0 as usize & self.mask) * shape.bucket_words()..][..shape.bucket_words()]
     }
 
-    /// Where a key's entry starts, given [`Self::first_tags`].
-    #[inline(always)]
-    fn find(&self, shape: Shape, hash: Hash, mut tags: u64, key: impl Fn(usize) -> u64) -> Option<usize> {
+    /// Where a key's entry starts.
+    #[inline]
+    fn find(&self, shape: Shape, hash: Hash, key: impl Fn(usize) -> u64) -> Option<usize> {
         let mut bucket = hash.0 as usize & self.mask;
         loop {
-            let differences = tags ^ (hash.tag() * LOW_BITS);
-            let mut candidates = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+            let tags = self.words[bucket * shape.bucket_words()];
+            let mut candidates = hash.candidates(tags);
             while candidates != 0 {
                 let start = bucket * shape.bucket_words() + shape.offset(candidates);
                 if (0..shape.key_words).all(|word| self.words[start + word] == key(word)) {
@@ -108,7 +116,6 @@ impl Shard {
                 return None;
             }
             bucket = (bucket + 1) & self.mask;
-            tags = self.words[bucket * shape.bucket_words()];
         }
     }
 
@@ -156,7 +163,7 @@ impl WordMap {
     pub fn get(&self, key: &[u64]) -> Option<&[u64]> {
         let (shape, hash) = (self.shape, self.shape.hash(|word| key[word]));
         let shard = &self.shards[hash.shard()];
-        let start = shard.find(shape, hash, shard.first_tags(shape, hash), |word| key[word])?;
+        let start = shard.find(shape, hash, |word| key[word])?;
         Some(&shard.words[start + shape.key_words..start + shape.entry_words])
     }
 
@@ -189,18 +196,32 @@ impl WordMap {
         mut found: impl FnMut(usize, Option<&'a [u64]>),
     ) {
         let (columns, count) = (&columns[..shape.key_words], count.min(N));
-        let (mut hashes, mut tags) = ([Hash(0); N], [0; N]);
-        for (index, hash) in hashes[..count].iter_mut().enumerate() {
-            *hash = shape.hash(|word| columns[word][index]);
+        let (mut hashes, mut homes, mut tags) = ([Hash(0); N], [&[][..]; N], [0; N]);
+        for index in 0..count {
+            hashes[index] = shape.hash(|word| columns[word][index]);
+            homes[index] = self.shards[hashes[index].shard()].home(shape, hashes[index]);
         }
         // Nothing in this loop waits for what it loads, so its cache misses overlap.
-        for (tags, &hash) in tags[..count].iter_mut().zip(&hashes) {
-            *tags = self.shards[hash.shard()].first_tags(shape, hash);
+        for (tags, home) in tags[..count].iter_mut().zip(&homes) {
+            *tags = home[0];
         }
         for index in 0..count {
-            let shard = &self.shards[hashes[index].shard()];
-            let start = shard.find(shape, hashes[index], tags[index], |word| columns[word][index]);
-            found(index, start.map(|start| &shard.words[start + shape.key_words..start + shape.entry_words]));
+            let (hash, key) = (hashes[index], |word: usize| columns[word][index]);
+            let candidates = hash.candidates(tags[index]);
+            let entry = match homes[index].get(shape.offset(candidates)..) {
+                Some(entry)
+                    if candidates != 0 && (0..shape.key_words).all(|word| entry[word] == key(word)) =>
+                {
+                    Some(entry)
+                }
+                _ if candidates == 0 && tags[index] & HAS_OVERFLOWED == 0 => None,
+                _ => {
+                    std::hint::cold_path();
+                    let shard = &self.shards[hash.shard()];
+                    shard.find(shape, hash, key).map(|start| &shard.words[start..])
+                }
+            };
+            found(index, entry.map(|entry| &entry[shape.key_words..shape.entry_words]));
         }
     }
 
@@ -208,7 +229,7 @@ impl WordMap {
     pub fn entry(&mut self, key: &[u64]) -> (&mut [u64], bool) {
         let (shape, hash) = (self.shape, self.shape.hash(|word| key[word]));
         let shard = &mut self.shards[hash.shard()];
-        if let Some(start) = shard.find(shape, hash, shard.first_tags(shape, hash), |word| key[word]) {
+        if let Some(start) = shard.find(shape, hash, |word| key[word]) {
             return (
                 &mut Arc::make_mut(shard).words[start + shape.key_words..start + shape.entry_words],
                 false,
