@@ -12,6 +12,12 @@ use super::protocol::Process;
 use super::socket::{self, Listener};
 use crate::lab;
 
+/// Root's own folder.
+const ROOT_FOLDER: &str = "/run/tagline";
+
+/// Where the units in `packaging/` listen. They run as users of their own, whom only root can ask.
+const SERVICES: [&str; 2] = ["/run/tagline-control/status.sock", "/run/tagline-switch/status.sock"];
+
 pub fn is_in_lab() -> bool {
     Path::new(lab::FOLDER).is_dir()
 }
@@ -32,8 +38,8 @@ fn candidates() -> Vec<PathBuf> {
             vec![chosen.join("tagline")]
         }
         _ => {
-            let runtime = if user.is_root() { Path::new("/run") } else { &usual };
-            vec![runtime.join("tagline"), format!("/tmp/tagline-{user}").into()]
+            let own = if user.is_root() { ROOT_FOLDER.into() } else { usual.join("tagline") };
+            vec![own, format!("/tmp/tagline-{user}").into()]
         }
     }
 }
@@ -63,9 +69,13 @@ fn listen_in(folder: &Path, Process { command, pid, .. }: &Process) -> io::Resul
     Listener::bind(&paths.find(|path| !taken.contains(path)).ok_or(ErrorKind::AddrInUse)?)
 }
 
-/// The sockets of this user's running processes.
+/// The sockets of this user's running processes, and for root those of the services.
 pub fn running() -> Vec<PathBuf> {
-    candidates().iter().flat_map(|folder| lock(folder).map_or(Vec::new(), |_lock| sweep(folder))).collect()
+    let folders = candidates();
+    let own = folders.iter().flat_map(|folder| lock(folder).map_or(Vec::new(), |_lock| sweep(folder)));
+    // systemd removes a service's folder when it ends, so none of these is stale.
+    let services = SERVICES.iter().map(PathBuf::from).filter(|path| path.exists());
+    own.chain(services.filter(|_| folders[0] == Path::new(ROOT_FOLDER))).collect()
 }
 
 /// Checks that the folder is safe, and locks it, since a socket that is being made looks like a stale one.

@@ -7,6 +7,8 @@ mod metrics;
 #[path = "../replay/sandbox.rs"]
 #[expect(dead_code, reason = "the tests of replay use the rest")]
 mod sandbox;
+#[cfg(target_os = "linux")]
+mod services;
 mod state_files;
 
 #[cfg(target_os = "linux")]

@@ -140,6 +140,7 @@ impl State {
     }
 
     /// Every relation, with its facts.
+    #[doc(hidden)]
     pub fn relations(&self) -> impl Iterator<Item = (&Relation, &Facts)> {
         self.schema.relations.iter().zip(&self.facts)
     }

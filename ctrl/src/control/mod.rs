@@ -40,6 +40,7 @@ use std::{io, thread};
 
 pub use connection::{Tls, TlsError};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+#[doc(hidden)]
 pub use inspect::{Depth, DropCause, FlowHits, Inspection, Reading};
 pub use keeper::Memory;
 #[doc(hidden)]
@@ -50,9 +51,11 @@ pub use options::{
 use tagline_compiler::SwitchId;
 use tagline_compiler::state::State;
 use tagline_compiler::tables::{Network, Sink};
+pub use wire::Count;
+#[doc(hidden)]
+pub use wire::PortCounts;
 #[cfg(fuzzing)]
 pub use wire::fuzzing;
-pub use wire::{Count, PortCounts};
 
 use self::connection::Fault;
 use self::join::Standing;
@@ -268,6 +271,7 @@ impl Controller {
     }
 
     /// The same with the counters as they were last read, which is every few seconds. It waits for no switch.
+    #[doc(hidden)]
     pub fn recent_status(&self) -> Status {
         let (sessions, pipes) = (lock(&self.shared.sessions).clone(), lock(&self.shared.pipes));
         let network = &pipes.network.network;
@@ -302,6 +306,7 @@ impl Controller {
     }
 
     /// Asks each switch what its ports and flows have counted.
+    #[doc(hidden)]
     pub fn inspect(&self, depth: Depth) -> Inspection {
         inspect::inspect(&self.shared, depth)
     }

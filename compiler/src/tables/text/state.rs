@@ -54,6 +54,7 @@ impl Network {
     }
 
     /// What a relation holds, like `y.ip4Dst of each arrival y where y.port = 1`.
+    #[doc(hidden)]
     pub fn show_relation(&self, relation: &Relation) -> String {
         let column = |column: &Column| match &column.ranges {
             Some(starts) => format!("y.{} (one of {} ranges)", column.field, starts.len()),
