@@ -14,13 +14,17 @@ from tempfile import TemporaryDirectory
 
 from commands import PATIENCE_SECONDS, SHARED, BenchError, Process, run, running, wait_until
 from tagline import Tagline
-from workloads import Workload
+from workloads import MANY_FLOWS, Workload
 
 IN_PORT = 1
 OUT_PORTS = range(2, 10)
 
 # Frames that are lost at a full queue are a random part of the trace, so the ports' shares stay near the expected.
 SHARE_TOLERANCE = 0.02
+
+# Enough for a switch with a flow cache to have seen 99% of the flows, even if it loses frames at random.
+WARM_UP_FRAMES = 5 * MANY_FLOWS
+MOST_WARM_UP_SECONDS = 20
 
 # libxdp pins its programs in a BPF file system, which here ends with the namespace. Without IPv6 nothing else sends.
 HOLD_NAMESPACE = """mount -t sysfs none /sys && mount -t bpf none /sys/fs/bpf &&
@@ -79,11 +83,13 @@ class Testbed:
         packets = {row[0]: row[2] for row in rows}
         return {port: int(packets[f"far{port}:"]) for port in OUT_PORTS}
 
-    def measure(self, switch: Process, outputs: dict[str, int], warm_up: float, seconds: float) -> Forwarding:
+    def measure(self, switch: Process, outputs: dict[str, int], seconds: float) -> Forwarding:
         """Offers the trace as fast as one core can, and checks that each port gets its share of `outputs`."""
         self.start(self.sender_core, self.wire, "send", f"far{IN_PORT}", self.workload.trace, 10 * PATIENCE_SECONDS + seconds)
         wait_until("no frame is forwarded", lambda: any(self.received().values()))
-        time.sleep(warm_up)
+        deadline = time.monotonic() + MOST_WARM_UP_SECONDS
+        while sum(self.received().values()) < WARM_UP_FRAMES and time.monotonic() < deadline:
+            time.sleep(0.1)
         before, cpu, began = self.received(), cpu_seconds(switch), time.perf_counter()
         time.sleep(seconds)
         after, cpu, elapsed = self.received(), cpu_seconds(switch) - cpu, time.perf_counter() - began
@@ -97,14 +103,14 @@ class Testbed:
 def wire_pass(bed: Testbed, seconds: float) -> Forwarding:
     """It reads no frame, so all leave by one port."""
     switch = bed.start(bed.switch_core, bed.wire, "pass", f"port{IN_PORT}", f"port{OUT_PORTS[0]}", 10 * PATIENCE_SECONDS + seconds)
-    return bed.measure(switch, {f"1@{OUT_PORTS[0]}": 1}, 0.3, seconds)
+    return bed.measure(switch, {f"1@{OUT_PORTS[0]}": 1}, seconds)
 
 
 def tagline_switch(tagline: Tagline, flags: list[str], bed: Testbed, seconds: float) -> Forwarding:
     ports = [f"--port={port}=port{port}" for port in (IN_PORT, *OUT_PORTS)]
     switch = bed.start(bed.switch_core, tagline.binary, "switch", bed.workload.policy, *ports, "--io", "afxdp",
                        "--cpus", bed.switch_core, "--socket", bed.folder / "status.sock", "--json", *flags)
-    result = bed.measure(switch, bed.workload.expected["outputs"], 0.3, seconds)
+    result = bed.measure(switch, bed.workload.expected["outputs"], seconds)
     bed.processes.remove(switch)
     switch.send_signal(signal.SIGTERM)
     counters = json.loads(switch.communicate(timeout=PATIENCE_SECONDS)[0])
@@ -129,8 +135,7 @@ def open_vswitch(bed: Testbed, seconds: float) -> Forwarding:
     ports = (f"-- add-port br port{port} -- set Interface port{port} type=afxdp ofport_request={port} options:xdp-mode=native"
              for port in (IN_PORT, *OUT_PORTS))
     run(*vsctl, *" ".join(ports).split())
-    # Its caches must have seen every flow.
-    return bed.measure(switch, bed.workload.expected["outputs"], 4, seconds)
+    return bed.measure(switch, bed.workload.expected["outputs"], seconds)
 
 
 Switch = Callable[[Testbed, float], Forwarding]

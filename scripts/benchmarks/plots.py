@@ -7,7 +7,7 @@ import matplotlib  # type: ignore
 from matplotlib.figure import Figure  # type: ignore
 from matplotlib.ticker import LogLocator  # type: ignore
 
-from results import Figures, Results, Rows
+from results import Figures, Results, Rows, shown
 
 INK = "#7d8590"
 COLOURS = {"Tagline": "#2f81f7", "OVS-DPDK": "#d9730d", "rte_acl": "#2da07a"}
@@ -47,11 +47,11 @@ def against_peers(results: Results) -> Any:
         ours, _ = (panel.barh([place + offset for place in places], [row[side] for row in rows.values()], 0.36,
                               color=COLOURS[side], label=label)
                    for side, offset, label in (("Tagline", -0.19, "Tagline, at 100,000 flows"), (peer, 0.19, titles[peer])))
-        panel.bar_label(ours, [f"{row['ratio']:.1f}×" for row in rows.values()], padding=3)
+        panel.bar_label(ours, [f"{shown(row['ratio'])}×" for row in rows.values()], padding=3)
         panel.set_yticks(places, [Path(name).name for name in rows])
         panel.tick_params(axis="y", length=0)
         panel.invert_yaxis()
-        panel.margins(x=0.15)
+        panel.margins(x=0.18)
         panel.set_xlabel("million packets a second, one core")
         panel.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, borderpad=0.2, handlelength=1)
     return figure
@@ -71,6 +71,7 @@ def sweep(rows: Rows, variable: str) -> Any:
             if measured := [(point[variable], point[side]) for point in points if side in point]:
                 lines[side], = panel.plot(*zip(*measured), color=colour, marker=MARKERS[side], clip_on=False)
         panel.set(title=Path(name).name, xlabel=variable, xscale="log")
+        panel.xaxis.set_major_locator(LogLocator(numticks=10))
         panel.xaxis.set_major_formatter(short)
         panel.minorticks_off()
         panel.grid(axis="y")
