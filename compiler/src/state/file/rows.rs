@@ -51,7 +51,7 @@ fn encode(row: &Row, out: &mut Vec<u8>) {
 pub(super) fn decode(relation: &Relation, bytes: &mut &[u8]) -> Option<Row> {
     let key = relation.key.iter().map(|&field| take(field, bytes)).collect::<Option<_>>()?;
     let mut cell = |column: &Column| match bytes.split_off_first()? {
-        0 => Some(None),
+        0 => column.field.is_optional().then_some(None),
         1 => take(column.field, bytes).filter(|&value| column.keep(value) == value).map(Some),
         _ => None,
     };
