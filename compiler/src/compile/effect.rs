@@ -13,6 +13,9 @@ use crate::{Field, PortNo};
 /// A rule that came from more lines than this names only the first of them.
 const MOST_LINES: usize = 16;
 
+/// What a list of changes counts for in the limit on diagrams, by the memory that it takes.
+const ENTRIES_PER_CHANGE_LIST: usize = 4;
+
 /// Assignments and recalls, at most one of either per field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Changes(u32);
@@ -99,7 +102,7 @@ pub(super) struct Leaves {
     changes: Interner<ChangeList>,
     origins: Interner<SmallVec<[SourceLine; 2]>>,
     label_sets: Interner<Labels>,
-    /// How many outcomes have been stored since [`Leaves::take_growth`].
+    /// How many entries the outcomes and changes come to that have been stored since [`Leaves::take_growth`].
     growth: usize,
 }
 
@@ -191,7 +194,9 @@ impl Leaves {
         }
         list.assignments.sort_unstable();
         list.recalls.sort_unstable();
-        Changes(self.changes.insert_full(list).0 as u32)
+        let (index, is_new) = self.changes.insert_full(list);
+        self.growth += usize::from(is_new) * ENTRIES_PER_CHANGE_LIST;
+        Changes(index as u32)
     }
 
     pub fn map_recalls(&mut self, changes: Changes, mut map: impl FnMut(ValueId) -> ValueId) -> Changes {

@@ -469,6 +469,11 @@ impl<'a> Evaluator<'a> {
         done: &mut FxHashMap<Node, Node>,
     ) -> Node {
         if let Some(leaf) = node.leaf() {
+            // A sequence multiplies the copies in a leaf, without any branch or union to count them.
+            self.diagrams.charge(self.leaves.take_growth());
+            if self.diagrams.is_exhausted() {
+                return Node::NO;
+            }
             let later = self.leaves.outcomes(leaf);
             let composed = later.iter().map(|&later| {
                 let (effect, origin) = self.leaves.then(outcome, later, &mut self.terms.symbols);

@@ -32,12 +32,7 @@ impl Elaborator<'_> {
                 let rows = rows.iter().map(|row| self.row(row)).collect::<Result<_>>()?;
                 Ok(self.made(Term::First(rows)))
             }
-            ExprKind::For { name, values, body } => {
-                let members = self.members(values)?.into_iter();
-                let bodies = members.map(|member| self.with_binding(name, member, |this| this.policy(body)));
-                let bodies = bodies.collect::<Result<_>>()?;
-                Ok(self.made(Term::Union(bodies)))
-            }
+            ExprKind::For { name, values, body } => self.repeat(name, values, body),
             ExprKind::Member(packet, field) => self.member(packet, field),
             ExprKind::Seen(ref binders, condition) => self.seen(binders, condition).map(Value::Pred),
             ExprKind::Latest { binder, condition, then } => {

@@ -8,6 +8,7 @@ mod checks;
 mod counters;
 mod earlier;
 mod expression;
+mod loops;
 mod names;
 mod topology;
 mod value;
@@ -176,6 +177,8 @@ struct Elaborator<'a> {
     row_line: Line,
     depth: usize,
     steps: usize,
+    /// How many loops so far had values that may depend on a parameter or on an outer loop.
+    varying_loops: usize,
 }
 
 impl<'a> Elaborator<'a> {
@@ -196,6 +199,7 @@ impl<'a> Elaborator<'a> {
             row_line: None,
             depth: 0,
             steps: 0,
+            varying_loops: 0,
         }
     }
 
@@ -224,8 +228,12 @@ impl<'a> Elaborator<'a> {
     }
 
     fn spend(&mut self, steps: usize, span: Span) -> Result<()> {
-        self.steps = self.steps.saturating_add(steps);
-        if self.steps > self.limits.terms { Err(self.limits.exceeded(Limit::Terms).at(span)) } else { Ok(()) }
+        self.afford(steps, span).map(|()| self.steps = self.steps.saturating_add(steps))
+    }
+
+    fn afford(&self, steps: usize, span: Span) -> Result<()> {
+        let is_within = self.steps.saturating_add(steps) <= self.limits.terms;
+        if is_within { Ok(()) } else { Err(self.limits.exceeded(Limit::Terms).at(span)) }
     }
 
     fn policy(&mut self, expr: ExprId) -> Result<TermId> {

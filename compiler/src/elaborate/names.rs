@@ -48,7 +48,7 @@ impl<'a> Scope<'a> {
         each.collect()
     }
 
-    fn binding(&self, name: &str) -> Option<&Value> {
+    pub fn binding(&self, name: &str) -> Option<&Value> {
         self.bindings.iter().rev().find(|(bound, _)| *bound == name).map(|(_, value)| value)
     }
 

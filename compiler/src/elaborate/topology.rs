@@ -72,7 +72,7 @@ impl Elaborator<'_> {
         };
         let mut numbers = Vec::new();
         if let Some(ports) = ports {
-            for member in self.members(ports)? {
+            for member in self.members(ports)?.1 {
                 let Value::Scalar(port) = member else {
                     return Err(member.mismatch("a port", self.span(ports)));
                 };

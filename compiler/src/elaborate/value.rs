@@ -222,28 +222,6 @@ impl Elaborator<'_> {
             }
         }
     }
-
-    /// Each value of a set or a range. Anything else stands for itself.
-    pub fn members(&mut self, expr: ExprId) -> Result<Vec<Value>> {
-        let (value, span) = (self.evaluate(expr)?, self.span(expr));
-        let mut members = Vec::new();
-        for (element, span) in elements(&value, span) {
-            match *element {
-                Value::Range(Scalar::Literal(low), Scalar::Literal(high)) => {
-                    let count = high.value.saturating_sub(low.value).try_into().unwrap_or(usize::MAX);
-                    // Each member will cost a few steps, and a range that cannot be afforded is refused at once.
-                    self.spend(count.saturating_mul(4), span)?;
-                    let literals = (low.value..=high.value).map(|value| Literal { value, ..low });
-                    members.extend(literals.map(|literal| Value::Scalar(Scalar::Literal(literal))));
-                }
-                Value::Range(..) => {
-                    return Err(mistyped(span, "this range must be between numbers or addresses"));
-                }
-                _ => members.push(element.clone()),
-            }
-        }
-        Ok(members)
-    }
 }
 
 /// The elements of a set, or else the value itself.

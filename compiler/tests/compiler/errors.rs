@@ -115,6 +115,29 @@ fn each_limit_names_its_flag() {
 }
 
 #[test]
+fn loops_within_loops_are_refused_before_they_are_expanded() {
+    // Expanding up to this limit would take minutes.
+    let mut options = Options::default();
+    options.limits.terms = 1 << 32;
+    let text = "let n = 40000 policy for i in 1..n do for j in 1..n do port := j";
+    assert_says(&refusal(text, &options), &["--max-terms"]);
+
+    // Its first rounds are its longest, and say nothing of the whole.
+    options.limits.terms = 10_000;
+    let shrinking = "for i in 1..500 do for j in i..20 do (dstPort = i; port := j)";
+    assert_eq!(Compiled::with(shrinking, &options).send("dstPort = 19"), "1@19 1@20");
+}
+
+#[test]
+fn copies_that_multiply_count_towards_the_size_of_the_diagrams() {
+    let mut options = Options::default();
+    options.limits.diagram_size = 20_000;
+    let fields = ["ethSrc", "ethDst", "ip4Src", "ip4Dst", "srcPort", "dstPort", "port"];
+    let text = fields.map(|field| format!("(for i in 1..39 do {field} := i)")).join("; ");
+    assert_says(&refusal(&text, &options), &["--max-diagram-size"]);
+}
+
+#[test]
 fn deep_and_shared_programs_need_neither_much_stack_nor_much_time() {
     let deep = format!("{}port := 2{}", "(id; ".repeat(5_000), ")".repeat(5_000));
     assert_eq!(Compiled::new(&deep).send("port = 1"), "1@2");

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use tagline_compiler::check::{Budget, Verdict};
 use tagline_testkit::Rng;
 
 use crate::Compiled;
@@ -95,5 +96,19 @@ fn long_unions_and_chains_are_ordinary() {
     for policy in [union, chain] {
         let compiled = Compiled::new(&policy);
         assert_eq!((compiled.network.rule_count(), compiled.send("ethDst = 51")), (count, "1@8".to_owned()));
+    }
+}
+
+/// The terms repeat, since it is their number that is tried here, and the diagrams take long unoptimized.
+#[test]
+fn a_union_or_a_chain_of_100_000_terms_is_no_nesting() {
+    let union = rows(100_000, |n| format!("dstPort = {}; port := 2 + ", n % 50)) + "dstPort = 99; port := 3";
+    let chain = rows(100_000, |n| format!("if dstPort = {} then port := 2 else ", n % 50)) + "port := 3";
+    for policy in [union, chain] {
+        let compiled = Compiled::new(&format!("policy {policy}\ncheck reach(dstPort = 99, port = 3)"));
+        assert_eq!([compiled.send("dstPort = 49"), compiled.send("dstPort = 99")], ["1@2", "1@3"]);
+        let (Compiled { program, network }, budget) = (&compiled, Budget::default());
+        let outcomes = program.check(&budget).chain([program.certify(network, &budget)]);
+        assert_eq!(Vec::from_iter(outcomes.map(|outcome| outcome.verdict)), [Verdict::Holds, Verdict::Holds]);
     }
 }

@@ -186,6 +186,21 @@ fn rows_that_no_packet_makes_are_refused_under_a_right_checksum() {
 }
 
 #[test]
+fn a_fact_without_a_port_is_refused() {
+    let compiled = Compiled::new("if latest(y: true) then port := y.port else drop");
+    let (mut state, (at, frame)) =
+        (State::new(&compiled.network), compiled.program.sample_frame("port = 7").unwrap());
+    compiled.network.follow_in(&mut state, Arrival::new(at, frame, 0));
+    let whole = saved(&state);
+    let head = whole[..whole.len() - 4].strip_suffix(&[1, 7]).unwrap();
+    let mut bytes = (str::from_utf8(head).unwrap().replace("\"bytes\":2", "\"bytes\":1") + "\0").into_bytes();
+    bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
+    assert!(
+        opened(&compiled.network, &bytes).is_err_and(|error| error.to_string().contains("make no sense"))
+    );
+}
+
+#[test]
 fn random_networks_go_on_alike_from_their_stored_tables_and_state() {
     let mut facts = 0;
     for seed in seeds(80) {
