@@ -96,7 +96,10 @@ fn the_folder_holds_only_this_runs_captures() {
     sandbox.expect(0, "replay 1@1=out/check.1.1-1.pcap --out out; test -e out/check.1.1-1.pcap");
     sandbox.write("p.kat", "policy port := 2 check loopfree check reach(port = 5, true)");
     results(&sandbox, 0, "p.kat --out out");
-    assert_eq!(Vec::from_iter(sandbox.files("out").into_keys()), ["check.2.1-5.pcap", "mine.pcap"]);
+    assert_eq!(
+        Vec::from_iter(sandbox.files("out").into_keys()),
+        ["2-1.pcap", "check.2.1-5.pcap", "mine.pcap"]
+    );
     sandbox.expect(0, "cp p.kat out/check.9.1-1.pcap");
     let before = sandbox.files("out");
     sandbox.refuses("\"$TAGLINE\" check out/check.9.1-1.pcap --out out", "is in the way");
