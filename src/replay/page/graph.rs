@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use tagline_compiler::tables::Network;
+use indexmap::IndexSet;
+use tagline_compiler::tables::{Network, Switch};
 use tagline_compiler::{Location, SwitchId};
 use tagline_dataplane::replay::Survey;
 use tagline_dataplane::{Counters, Egress};
@@ -14,6 +15,7 @@ use crate::measures::Traffic;
 const MOST_SWITCHES: usize = 1500;
 /// Hosts are drawn only while the nodes stay as few as this.
 const MOST_WITH_HOSTS: usize = 64;
+const FEW_SWITCHES: usize = 8;
 
 /// One end of a link.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,12 +70,17 @@ impl<'a> Names<'a> {
     pub fn of(&self, end: End) -> String {
         match end {
             End::Host(at) => self.hosts.get(&at).map_or("outside".into(), |&name| name.into()),
-            End::Port(at) => match self.network.switch(at.switch).and_then(|switch| switch.label.as_ref()) {
+            End::Port(at) => match self.network.switch(at.switch).and_then(label) {
                 Some(label) => format!("{} ({label})", self.network.location_name(at)),
                 None => self.network.location_name(at),
             },
         }
     }
+}
+
+/// The Topology Zoo labels a junction `None`.
+fn label(switch: &Switch) -> Option<&String> {
+    switch.label.as_ref().filter(|label| *label != "None")
 }
 
 #[derive(Default)]
@@ -110,9 +117,8 @@ impl Graph {
         let hosts = hosts_to_draw(names, hops, MOST_WITH_HOSTS.saturating_sub(switches.len()));
 
         let switch_nodes = switches.iter().map(|switch| {
-            let (name, (arrived, entered)) =
-                (switch.label.as_ref().unwrap_or(&switch.name), arrivals(switch.id));
-            let is_number = switch.label.is_none() && name.parse::<u64>().is_ok();
+            let (name, (arrived, entered)) = (label(switch).unwrap_or(&switch.name), arrivals(switch.id));
+            let is_number = label(switch).is_none() && name.parse::<u64>().is_ok();
             let name = if is_number { format!("switch {name}") } else { name.clone() };
             Node { name, is_host: false, arrived, entered }
         });
@@ -141,11 +147,19 @@ impl Graph {
     }
 }
 
-/// The ports of all hosts if there is room, else of those with traffic, else none; ascending.
+/// The ports of all hosts if there is room, else of those with traffic; ascending. If even those are too many, a
+/// network of a few switches gets the busiest, and a larger one none.
 fn hosts_to_draw(names: &Names, hops: &[Hop], room: usize) -> Vec<Location> {
     let ends = hops.iter().flat_map(|hop| [hop.from, hop.to]);
-    let used =
-        BTreeSet::from_iter(ends.filter_map(|end| if let End::Host(at) = end { Some(at) } else { None }));
+    let used = IndexSet::<_>::from_iter(
+        ends.filter_map(|end| if let End::Host(at) = end { Some(at) } else { None }),
+    );
     let all = BTreeSet::from_iter(used.iter().chain(names.hosts.keys()).copied());
-    [all, used].into_iter().find(|ports| ports.len() <= room).into_iter().flatten().collect()
+    if all.len() <= room {
+        Vec::from_iter(all)
+    } else if used.len() <= room || names.network.switches.len() <= FEW_SWITCHES {
+        Vec::from_iter(BTreeSet::from_iter(used.into_iter().take(room)))
+    } else {
+        Vec::new()
+    }
 }

@@ -4,11 +4,14 @@
 //! with the square of the number of nodes.
 
 use std::collections::VecDeque;
+use std::f64::consts::{PI, TAU};
 use std::ops::{Add, Mul, Sub};
 
 const ROUNDS: u32 = 30;
 /// In the last round, neighbours move this share of the way to their right distance.
 const LAST_STEP: f64 = 0.02;
+/// Stress would put more leaves than this around their node in several rings, one behind the other.
+const FEW_LEAVES: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Point {
@@ -50,7 +53,12 @@ impl Mul<f64> for Point {
 pub fn lay_out(nodes: usize, edges: impl Iterator<Item = (usize, usize)>) -> Vec<Point> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut points = Vec::from_iter((0..nodes).map(|_| Point { x: random.f64(), y: random.f64() }));
-    let mut pairs = distances(nodes, edges);
+    let mut neighbours = vec![Vec::new(); nodes];
+    for (a, b) in edges {
+        neighbours[a].push(b);
+        neighbours[b].push(a);
+    }
+    let mut pairs = distances(&neighbours);
     let first_step = pairs.iter().fold(1.0, |most: f64, &(_, _, hops)| most.max(hops * hops));
     for round in 0..ROUNDS {
         let step = first_step * (LAST_STEP / first_step).powf(f64::from(round) / f64::from(ROUNDS - 1));
@@ -63,17 +71,14 @@ pub fn lay_out(nodes: usize, edges: impl Iterator<Item = (usize, usize)>) -> Vec
         }
     }
     lay_flat(&mut points);
+    (0..nodes).for_each(|hub| fan_out(hub, &neighbours, &mut points));
     points
 }
 
 /// Each pair of nodes, with the hops between them. Parts that are not joined lie just beside each other.
-fn distances(nodes: usize, edges: impl Iterator<Item = (usize, usize)>) -> Vec<(usize, usize, f64)> {
-    let mut neighbours = vec![Vec::new(); nodes];
-    for (a, b) in edges {
-        neighbours[a].push(b);
-        neighbours[b].push(a);
-    }
-    let hops = Vec::from_iter((0..nodes).map(|start| hops_from(start, &neighbours)));
+fn distances(neighbours: &[Vec<usize>]) -> Vec<(usize, usize, f64)> {
+    let nodes = neighbours.len();
+    let hops = Vec::from_iter((0..nodes).map(|start| hops_from(start, neighbours)));
     let reach = Vec::from_iter(
         hops.iter().map(|row| row.iter().flatten().max().map_or(0.0, |&most| f64::from(most))),
     );
@@ -107,6 +112,31 @@ fn lay_flat(points: &mut [Point]) {
     }
 }
 
+/// Puts a node's leaves on an arc, clockwise in their order, in the widest gap between its other edges.
+fn fan_out(hub: usize, neighbours: &[Vec<usize>], points: &mut [Point]) {
+    let (mut leaves, others): (Vec<usize>, Vec<_>) =
+        neighbours[hub].iter().partition(|&&node| neighbours[node].len() == 1);
+    if leaves.len() <= if others.is_empty() { 1 } else { FEW_LEAVES } {
+        return;
+    }
+    leaves.sort_unstable();
+    let (centre, count) = (points[hub], leaves.len() as f64);
+    let mut angles =
+        Vec::from_iter(others.iter().map(|&node| points[node] - centre).map(|way| way.y.atan2(way.x)));
+    angles.sort_by(f64::total_cmp);
+    angles.extend(angles.first().map(|first| first + TAU));
+    let (first, step) = match angles.windows(2).max_by(|a, b| (a[1] - a[0]).total_cmp(&(b[1] - b[0]))) {
+        // A sixth of the gap stays free on each side.
+        Some(&[from, to]) => (from + (to - from) / 6.0, (to - from) * 2.0 / 3.0 / (count - 1.0)),
+        _ => (PI, TAU / count),
+    };
+    let radius = leaves.iter().map(|&leaf| (points[leaf] - centre).length()).sum::<f64>() / count;
+    for (index, leaf) in leaves.into_iter().enumerate() {
+        let (y, x) = (first + step * index as f64).sin_cos();
+        points[leaf] = centre + Point { x, y } * radius;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -118,6 +148,16 @@ mod tests {
             assert!(((pair[0] - pair[1]).length() - 1.0).abs() < 0.05, "{points:?}");
         }
         assert!((points[0].x - points[11].x).abs() > 10.5, "{points:?}");
+    }
+
+    #[test]
+    fn a_stars_leaves_form_one_ring_in_their_order() {
+        let points = lay_out(25, (1..25).map(|leaf| (0, leaf)));
+        let radius = (points[1] - points[0]).length();
+        for pair in points[1..].windows(2) {
+            assert!(((pair[1] - points[0]).length() - radius).abs() < 1e-9, "{points:?}");
+            assert!(((pair[1] - pair[0]).length() / radius - TAU / 24.0).abs() < 0.01, "{points:?}");
+        }
     }
 
     #[test]

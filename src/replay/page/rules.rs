@@ -32,18 +32,19 @@ pub fn write(f: &mut Formatter<'_>, program: &Program, hits: &RuleHits) -> fmt::
     writeln!(f, "</section><section id=\"unused\"><h2>Unused rules</h2>")?;
     let (unused, total) =
         (counted(summary.unused as u64, "rule"), indicatif::HumanCount(summary.total as u64));
+    if summary.unused == 0 {
+        return writeln!(f, "<p class=\"note\">Every rule matched a packet.</p></section>");
+    }
     writeln!(f, "<p class=\"note\">{unused} out of {total} matched no packet.</p>")?;
     let unused = hits.tables().flat_map(|table| {
         let places = (0..table.rules.len()).filter(move |&index| table.rules[index] == 0);
         places.map(move |index| cells(program, RuleRow::new(hits.network(), &table, index)))
     });
-    if summary.unused > 0 {
-        let rows = Vec::from_iter(unused.take(MOST_UNUSED));
-        write_table(f, ["Switch", "Table", "Rule", "Source"], &rows, summary.unused)?;
-    }
+    let rows = Vec::from_iter(unused.take(MOST_UNUSED));
+    write_table(f, ["Switch", "Table", "Rule", "Source"], &rows, summary.unused)?;
     let lines = unused_lines(hits);
     if !lines.is_empty() {
-        writeln!(f, "<h3>Source lines of which no rule was used</h3>")?;
+        writeln!(f, "<h3>Source lines that only unused rules name</h3>")?;
         let rows = lines.iter().take(MOST_UNUSED).map(|&(line, rules)| {
             [
                 Cell::Text(hits.network().show_line(line)),
