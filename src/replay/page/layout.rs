@@ -126,8 +126,8 @@ fn fan_out(hub: usize, neighbours: &[Vec<usize>], points: &mut [Point]) {
     angles.sort_by(f64::total_cmp);
     angles.extend(angles.first().map(|first| first + TAU));
     let (first, step) = match angles.windows(2).max_by(|a, b| (a[1] - a[0]).total_cmp(&(b[1] - b[0]))) {
-        // A sixth of the gap stays free on each side.
-        Some(&[from, to]) => (from + (to - from) / 6.0, (to - from) * 2.0 / 3.0 / (count - 1.0)),
+        // A fifth of the gap stays free on each side.
+        Some(&[from, to]) => (from + (to - from) * 0.2, (to - from) * 0.6 / (count - 1.0)),
         _ => (PI, TAU / count),
     };
     let radius = leaves.iter().map(|&leaf| (points[leaf] - centre).length()).sum::<f64>() / count;
