@@ -88,7 +88,7 @@ impl Grid {
         for &Condition { field: tested, pattern } in conditions() {
             let (low, high) = pattern.as_range(tested)?;
             // Each value at which the winner may change. 0 is none.
-            let bounds = [low as u32, ((high + 1) & tested.all_ones()) as u32];
+            let bounds = [low as u32, (high.wrapping_add(1) & tested.all_ones()) as u32];
             if tested == Field::Tag {
                 last_tag = bounds.into_iter().fold(last_tag, u32::max);
             } else if tested == field && Site::of(field).low.bits <= u32::BITS {

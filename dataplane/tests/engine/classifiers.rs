@@ -119,6 +119,15 @@ fn exact_keys() {
 }
 
 #[test]
+fn a_range_up_to_the_last_ipv6_address() {
+    let upper_half = Pattern::range(Field::Ip6Dst, 1 << 127, u128::MAX);
+    let table = Table::new(vec![rule([(Field::Ip6Dst, upper_half)], [output([(Field::Port, 2)])])]);
+    let rng = &mut Rng::with_seed(1);
+    let sent = Vec::from_iter((0..50).map(|_| aim(rng, &table, 1)));
+    assert!(!assert_agrees(&network([vec![table]]), &sent, "the upper half").is_empty());
+}
+
+#[test]
 fn prefixes_and_ranges_of_one_field() {
     for field in [Field::Ip4Dst, Field::Ip6Dst, Field::EthSrc, Field::DstPort, Field::Port] {
         check(&format!("prefixes of {field}"), |rng| vec![prefix(rng, field)]);
