@@ -1,5 +1,7 @@
 //! What the fuzz targets share: their first inputs, and limits that keep each run short.
 
+mod twins;
+
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -11,6 +13,8 @@ use tagline_compiler::state::State;
 use tagline_compiler::tables::{Arrival, Network};
 use tagline_compiler::{Location, Options, PortNo, Program};
 use tagline_testkit::{Grammar, Rng, random_of_any_shape, random_stateful, random_whole_frame};
+
+pub use self::twins::Twins;
 
 const FOLDER: &str = env!("CARGO_MANIFEST_DIR");
 
