@@ -239,12 +239,12 @@ impl<'a> Builder<'a> {
             let first = self.datapath.rule_effects.len() as RuleId;
             self.add_rules(&table.rules, index, &scope)?;
             self.legend.tables.push((switch.id, first..first + table.rules.len() as RuleId));
-            let rules = first..self.datapath.rule_effects.len() as RuleId;
+            let reachable = table.rules.iter().take_while(|rule| !rule.conditions.is_empty()).count() + 1;
+            let rules = first..first + reachable as RuleId;
             let question = self.memory.add_question(switch.id, table, first)?;
             let classifier = question
                 .map_or_else(|| Classifier::new(&table.rules, first, setting), |_| Classifier::of_question());
-            let only_rule =
-                table.rules.first().is_none_or(|rule| rule.conditions.is_empty()).then_some(first);
+            let only_rule = (reachable == 1).then_some(first);
             self.datapath.tables.push(Stage { classifier, rules, unfused: None, question, only_rule });
         }
         Ok(Pipeline { tables: scope.first_table..self.datapath.tables.len() as TableIndex, setting })

@@ -4,7 +4,8 @@
 //! the wave before. A wave is cut into groups of [`BATCH`] arrivals, and a group goes through each stage
 //! together, so that its cache misses overlap: `pipeline` pops tags, parses and looks up tables, and
 //! `forward` rewrites, pushes tags and fills the queues and the next wave. A packet that a rule multicasts
-//! finishes its tables alone, in `fork`.
+//! finishes its tables alone, in `fork`. Inputs that need no more than an outlet (see `datapath::express`) skip
+//! `forward`, and go straight onto their queues.
 //!
 //! Waves keep their inputs' order, so each input sees its own arrivals breadth first. If a batch outgrows
 //! its budget, as in a flood around a cycle, its inputs are finished and handed over one at a time. Memory is

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::num::NonZeroUsize;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{iter, mem};
 
 use smallvec::SmallVec;
@@ -14,7 +14,11 @@ use crate::{Ingress, Input};
 
 /// Enough frames to make taking the feed's lock rare, and few enough that their headers are still in the
 /// worker's cache when it processes them.
-const CHUNK_FRAMES: usize = 1024;
+const USUAL_FRAMES: usize = 1024;
+/// Passing the feed between cores takes about a microsecond. Workers that finish a usual chunk in less than
+/// `WORTH_PASSING` therefore get longer ones.
+const MAX_FRAMES: usize = 4 * USUAL_FRAMES;
+const WORTH_PASSING: Duration = Duration::from_micros(40);
 const CHUNK_COPIED_BYTES: usize = 256 << 10;
 
 /// Two runs of frames in a row that are shorter than this suggest that the captures take turns closely.
@@ -25,9 +29,11 @@ pub struct Chunk<'a> {
     /// Its place among the chunks, from 0.
     pub number: u64,
     length: usize,
-    inputs: Box<[Input<'a>; CHUNK_FRAMES]>,
+    /// How many frames it may hold this time.
+    room: usize,
+    inputs: Box<[Input<'a>; MAX_FRAMES]>,
     /// Each frame's timestamp, if the feed is timed.
-    pub times: Box<[Time; CHUNK_FRAMES]>,
+    pub times: Box<[Time; MAX_FRAMES]>,
     /// For each frame that is in `buffer`: its index, and where it ends.
     copies: Vec<(usize, usize)>,
     buffer: Vec<u8>,
@@ -37,10 +43,18 @@ pub struct Chunk<'a> {
 
 impl Chunk<'_> {
     pub fn new() -> Self {
-        let inputs =
-            Box::new([Input { frame: &[], original_length: 0, at: Ingress::default() }; CHUNK_FRAMES]);
-        let times = Box::new([Time::default(); CHUNK_FRAMES]);
-        Self { number: 0, length: 0, inputs, times, copies: Vec::new(), buffer: Vec::new(), upcoming: &[] }
+        let inputs = Box::new([Input { frame: &[], original_length: 0, at: Ingress::default() }; MAX_FRAMES]);
+        let times = Box::new([Time::default(); MAX_FRAMES]);
+        Self {
+            number: 0,
+            length: 0,
+            room: 0,
+            inputs,
+            times,
+            copies: Vec::new(),
+            buffer: Vec::new(),
+            upcoming: &[],
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -60,7 +74,7 @@ impl Chunk<'_> {
     }
 
     fn has_room(&self) -> bool {
-        self.length < CHUNK_FRAMES && self.buffer.len() < CHUNK_COPIED_BYTES
+        self.length < self.room && self.buffer.len() < CHUNK_COPIED_BYTES
     }
 }
 
@@ -76,8 +90,8 @@ impl<'a, const IS_TIMED: bool> Taken<'a> for Arriving<'_, 'a, IS_TIMED> {
     #[inline(always)]
     fn in_place(&mut self, mut frames: impl Iterator<Item = (Stamp, &'a [u8])>) -> usize {
         let (inputs, times, at) = (&mut *self.chunk.inputs, &mut *self.chunk.times, self.at);
-        let mut length = self.chunk.length;
-        while length < CHUNK_FRAMES
+        let (mut length, room) = (self.chunk.length, self.chunk.room.min(MAX_FRAMES));
+        while length < room
             && let Some((stamp, frame)) = frames.next()
         {
             inputs[length] = Input { frame, original_length: stamp.original_length, at };
@@ -135,11 +149,12 @@ impl<'a> Feed<'a> {
     /// Fills `chunk` with the next frames, if any. After an error it holds those that came before, and there
     /// are no more.
     pub fn fill(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {
-        chunk.length = 0;
+        let elapsed = self.started.elapsed();
+        (chunk.length, chunk.room) = (0, self.room(elapsed));
         chunk.copies.clear();
         chunk.buffer.clear();
         let before = self.only_capture().len();
-        let result = self.merge(chunk);
+        let result = self.merge(chunk, elapsed);
         let rest = self.only_capture();
         let size = before.saturating_sub(rest.len());
         chunk.upcoming =
@@ -153,15 +168,24 @@ impl<'a> Feed<'a> {
         result
     }
 
+    fn room(&self, elapsed: Duration) -> usize {
+        if self.workers == NonZeroUsize::MIN {
+            return USUAL_FRAMES;
+        }
+        let each = self.packets as f32 / self.workers.get() as f32;
+        let wanted = (each * WORTH_PASSING.div_duration_f32(elapsed)) as usize;
+        (wanted / USUAL_FRAMES * USUAL_FRAMES).clamp(USUAL_FRAMES, MAX_FRAMES)
+    }
+
     /// What is left of the capture, if there is just one and it is mapped.
     fn only_capture(&self) -> &'a [u8] {
         if let [(reader, _)] = &self.readers[..] { reader.mapped_rest() } else { &[] }
     }
 
-    fn merge(&mut self, chunk: &mut Chunk<'a>) -> Result<(), CaptureError> {
+    fn merge(&mut self, chunk: &mut Chunk<'a>, elapsed: Duration) -> Result<(), CaptureError> {
         let last_loop = match self.repeat {
             Repeat::Loops(loops) => loops.get(),
-            Repeat::For(duration) if self.started.elapsed() < duration => u64::MAX,
+            Repeat::For(duration) if elapsed < duration => u64::MAX,
             Repeat::For(_) => 0,
         };
         let (mut short_runs, mut can_interleave) = (0, true);
@@ -203,8 +227,8 @@ impl<'a> Feed<'a> {
         let Some(mut cursors) = cursors.filter(|_| chunk.has_room()) else { return Ok(false) };
         let mut ports = [Ingress::default(); MAX_CURSORS];
         ports.iter_mut().zip(&waiting).for_each(|(at, &index)| *at = self.readers[index].1);
-        let Chunk { inputs, times, length, .. } = chunk;
-        let places = inputs[*length..].iter_mut().zip(&mut times[*length..]);
+        let Chunk { inputs, times, length, room, .. } = chunk;
+        let places = inputs[*length..*room].iter_mut().zip(&mut times[*length..]);
         let taken = interleave(&mut cursors, places, |(input, time), cursor, stamp, frame| {
             *input = Input { frame, original_length: stamp.original_length, at: ports[usize::from(cursor)] };
             *time = stamp.time;

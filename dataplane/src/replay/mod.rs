@@ -1,8 +1,8 @@
 //! Runs captures through a network, on several threads, with the results of one.
 //!
 //! The merged captures form one sequence of frames. A worker takes the `feed`'s lock, walks the next thousand
-//! records, and leaves with that chunk and its number. Only the walk is serial, and it pulls the frames into the
-//! cache of the worker that is about to parse them. There is no reading thread, no index, and nothing that
+//! records, and leaves with that chunk and its number. Only the walk is serial, and the worker has fetched those
+//! records while it processed its last chunk. There is no reading thread, no index, and nothing that
 //! outlives a chunk, so each loop over a capture costs what the first did.
 //!
 //! If frames are written, each worker keeps its chunk's outputs until all earlier chunks are in the `files`, which
@@ -16,6 +16,7 @@ mod feed;
 mod files;
 mod folder;
 mod merged;
+mod pinning;
 mod survey;
 mod turns;
 mod worker;

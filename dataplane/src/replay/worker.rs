@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::clock::Clock;
 use super::feed::{Chunk, Feed};
 use super::files::{Files, Staged};
+use super::pinning::pin;
 use super::survey::Surveyor;
 use super::turns::Turns;
 use super::{Progress, ReplayError};
@@ -71,6 +72,7 @@ impl<'a> Crew<'a> {
                 let alive = Alive { crew: self, _sender: alive.clone() };
                 thread::Builder::new().name(format!("worker {index}")).spawn_scoped(scope, move || {
                     let _alive = alive;
+                    pin(index, threads.get());
                     self.work()
                 })
             };

@@ -197,13 +197,11 @@ impl WordMap {
     ) {
         let (columns, count) = (&columns[..shape.key_words], count.min(N));
         let (mut hashes, mut homes, mut tags) = ([Hash(0); N], [&[][..]; N], [0; N]);
+        // Nothing in this loop waits for the tags that it loads, so its cache misses overlap.
         for index in 0..count {
             hashes[index] = shape.hash(|word| columns[word][index]);
             homes[index] = self.shards[hashes[index].shard()].home(shape, hashes[index]);
-        }
-        // Nothing in this loop waits for what it loads, so its cache misses overlap.
-        for (tags, home) in tags[..count].iter_mut().zip(&homes) {
-            *tags = home[0];
+            tags[index] = homes[index][0];
         }
         for index in 0..count {
             let (hash, key) = (hashes[index], |word: usize| columns[word][index]);

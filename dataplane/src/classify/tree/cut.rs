@@ -12,7 +12,7 @@ const LEAF_COST: f32 = 2.0;
 const DOUBLING_COST: f32 = 3.0;
 /// What it costs a node to have one child, or one copy, for each of its rules.
 const CHILD_COST: f32 = 0.05;
-const COPY_COST: f32 = 0.3;
+const COPY_COST: f32 = 0.6;
 
 /// All the copies of a group's rules number about two to this power at most, or else twice the rules.
 const COPY_BITS: u32 = 18;

@@ -118,7 +118,9 @@ impl Pipeline {
     #[inline(always)]
     fn follow_one_rule(&mut self, rule: &FewRule, hits: &mut Hits, speculation: MaybeSpeculation) {
         hits.add(rule.rule, self.count as u32);
-        self.effects.0.fill(rule.effect);
+        if rule.next.is_none() {
+            self.effects.0.fill(rule.effect);
+        }
         self.common_table = Some(rule.next.unwrap_or(NO_TABLE));
         if let Some(speculation) = speculation {
             speculation.note_rule(rule, self.count as u32, None);
@@ -135,7 +137,9 @@ impl Pipeline {
         mut speculation: MaybeSpeculation,
     ) {
         let (all, mut left) = (first(self.count), there as u32);
-        let (mut nexts, mut are_alike) = (None, there == self.count);
+        let common = rules[0]
+            .next
+            .filter(|_| there == self.count && rules.iter().all(|rule| rule.next == rules[0].next));
         for rule in rules {
             let (id, effect, next) = (rule.rule, rule.effect, rule.next.unwrap_or(NO_TABLE));
             let count: u32 = self.rules.0[all.clone()].iter().map(|&found| u32::from(found == id)).sum();
@@ -144,7 +148,8 @@ impl Pipeline {
             } else if count == 0 {
                 continue;
             }
-            for slot in all.clone() {
+            // If all go on to one table, which they matched here leaves no trace but the counts.
+            for slot in if common.is_some() { 0..0 } else { all.clone() } {
                 // All ones, or none.
                 let is_hit = u32::from(self.rules[slot] == id).wrapping_neg();
                 self.effects[slot] ^= (self.effects[slot] ^ effect) & is_hit;
@@ -154,13 +159,12 @@ impl Pipeline {
             if let Some(speculation) = &mut speculation {
                 speculation.note_rule(rule, count, Some(&self.rules.0[all.clone()]));
             }
-            are_alike &= *nexts.get_or_insert(next) == next;
             left -= count;
             if left == 0 {
                 break;
             }
         }
-        self.common_table = nexts.filter(|_| are_alike);
+        self.common_table = common;
     }
 
     /// Searches each packet's remaining tables, where they are bound for many.

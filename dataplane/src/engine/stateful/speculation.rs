@@ -25,6 +25,8 @@ use crate::{Datapath, Ingress};
 /// What is known of each step of a group, and space to work in.
 #[derive(Debug, Default)]
 pub(super) struct Steps {
+    /// The marks that all the steps have, and those that each has besides.
+    common_marks: Marks,
     marks: PerPacket<Marks>,
     lengths: PerPacket<u32>,
     is_refused: PerPacket<bool>,
@@ -58,11 +60,13 @@ impl Speculation<'_> {
         is_step: impl Fn(Slot) -> bool,
     ) -> Result<(), Slot> {
         let (count, steps) = (ports.len(), &mut *self.steps);
-        steps.marks.0.fill(0);
+        (steps.common_marks, steps.marks) = (0, PerPacket::default());
         if self.memory.reads_length {
             steps.lengths = *lengths;
         }
-        if self.settlement.bounds_length {
+        let may_be_long =
+            || lengths.0[first(count)].iter().fold(0, |bits, length| bits | length) > MAX_SETTLED_LENGTH;
+        if self.settlement.bounds_length && may_be_long() {
             for slot in first(count) {
                 steps.marks[slot] =
                     if steps.lengths[slot] > MAX_SETTLED_LENGTH { NEEDS_EXACT_RUN } else { 0 };
@@ -169,7 +173,7 @@ impl Speculation<'_> {
             Some(found) => {
                 marks.zip(found).for_each(|(marks, &rule)| *marks |= if rule == id { own } else { 0 })
             }
-            None => marks.for_each(|marks| *marks |= own),
+            None => self.steps.common_marks |= own,
         }
     }
 
@@ -228,12 +232,13 @@ impl Speculation<'_> {
             self.offer_deliveries(datapath);
         }
         let all = first(ports.len());
-        let marks = self.steps.marks.0[all.clone()].iter().fold(0, |any, marks| any | marks);
+        let common = self.steps.common_marks;
+        let marks = self.steps.marks.0[all.clone()].iter().fold(common, |any, marks| any | marks);
         match &self.memory.switches[..] {
             _ if marks == 0 => Ok(()),
             [only] => self.add_up(only, marks, all),
             _ => all.into_iter().try_for_each(|slot| {
-                self.add_up(datapath.switch_of(ports[slot]), self.steps.marks[slot], slot..slot + 1)
+                self.add_up(datapath.switch_of(ports[slot]), self.steps.marks[slot] | common, slot..slot + 1)
             }),
         }
     }
@@ -241,7 +246,8 @@ impl Speculation<'_> {
     /// Adds up the writes of some steps at one switch, which together have `marks`.
     #[inline(always)]
     fn add_up(&mut self, switch: &LocalSwitch, marks: Marks, slots: Range<Slot>) -> Result<(), Slot> {
-        let steps = || self.steps.marks.0[slots.clone()].iter().zip(&self.steps.lengths.0[slots.clone()]);
+        let (common, lengths) = (self.steps.common_marks, &self.steps.lengths.0[slots.clone()]);
+        let steps = || self.steps.marks.0[slots.clone()].iter().map(|own| own | common).zip(lengths);
         let (mut left, mut failed) = (marks & !NEEDS_EXACT_RUN, marks & NEEDS_EXACT_RUN);
         while left != 0 {
             let (sum, mark) = (&switch.sums[left.trailing_zeros() as usize], left & left.wrapping_neg());
@@ -256,8 +262,11 @@ impl Speculation<'_> {
                     };
                     continue;
                 }
+                Amount::Length if common & mark != 0 => {
+                    lengths.iter().copied().map(u64::from).sum::<u64>().into()
+                }
                 Amount::Length => {
-                    let own = |(marks, &length): (&Marks, &u32)| {
+                    let own = |(marks, &length): (Marks, &u32)| {
                         u64::from(if marks & mark != 0 { length } else { 0 })
                     };
                     steps().map(own).sum::<u64>().into()
