@@ -54,6 +54,31 @@ impl Slots {
         self.len = len;
     }
 
+    /// Replaces the list with those of the first `count` packets that are marked, eight at a time.
+    #[inline(always)]
+    pub fn select_marked(&mut self, count: usize, marks: &PerPacket<bool>) {
+        const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+        /// For each byte, the places of its set bits, one in each byte of a word.
+        static PLACES: [u64; 256] = {
+            let (mut places, mut byte) = ([0; 256], 1usize);
+            while byte < 256 {
+                places[byte] = places[byte & (byte - 1)] << 8 | byte.trailing_zeros() as u64;
+                byte += 1;
+            }
+            places
+        };
+        let mut len = 0;
+        for (group, eight) in marks.0.as_chunks::<8>().0.iter().enumerate().take(count.div_ceil(8)) {
+            let within = u64::MAX >> (8 * (8 * group + 8).saturating_sub(count));
+            let bits =
+                (u64::from_le_bytes(eight.map(u8::from)) & within).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+            let slots = PLACES[bits as usize] + 8 * group as u64 * EACH_BYTE;
+            self.slots.0[len..len + 8].copy_from_slice(&slots.to_le_bytes());
+            len += bits.count_ones() as usize;
+        }
+        self.len = len;
+    }
+
     #[inline(always)]
     pub fn push(&mut self, slot: Slot) {
         self.push_if(true, slot);

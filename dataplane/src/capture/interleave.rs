@@ -1,5 +1,7 @@
 //! Merges mapped captures whose frames take turns closely, where a call for each run of frames would cost too much.
 
+use std::ops::Range;
+
 use super::reader::{Format, READ_AHEAD};
 use super::record::{Order, Record, Stamp, Time};
 use crate::cpu::prefetch;
@@ -11,11 +13,11 @@ const INDEX_BITS: u32 = 8;
 const TIME_SPAN: u64 = 1 << (u64::BITS - INDEX_BITS);
 
 /// A place in a mapped capture, at an ordinary Ethernet record.
-#[derive(Clone, Copy)]
 pub struct Cursor<'r, 'a> {
     format: &'r Format,
     stamp: Stamp,
-    frame: &'a [u8],
+    /// Where the frame lies in the record, and where that ends.
+    frame: Range<usize>,
     size: usize,
     pub walked: Walked<'a>,
 }
@@ -31,13 +33,7 @@ pub struct Walked<'a> {
 impl<'r, 'a> Cursor<'r, 'a> {
     pub(super) fn new(format: &'r Format, rest: &'a [u8], previous: Time) -> Option<Self> {
         let Record { stamp, start, end, size, .. } = format.ordinary_packet(rest)?;
-        Some(Self {
-            format,
-            stamp,
-            frame: &rest[start..end],
-            size,
-            walked: Walked { rest, previous, frames: 0 },
-        })
+        Some(Self { format, stamp, frame: start..end, size, walked: Walked { rest, previous, frames: 0 } })
     }
 }
 
@@ -90,13 +86,13 @@ fn merge<'a, P>(
     for place in places {
         let index = winner as u8;
         let Cursor { format, stamp, frame, size, walked } = &mut cursors[usize::from(index)];
-        take(place, index, *stamp, frame);
+        take(place, index, *stamp, &walked.rest[frame.clone()]);
         let rest = &walked.rest[*size..];
         *walked = Walked { rest, previous: stamp.time, frames: walked.frames + 1 };
         // Even the smallest record is longer than a cache line.
         [0, 64].into_iter().for_each(|line| prefetch(rest, read_ahead + line));
         let Some(next) = decode(format, rest) else { return };
-        (*stamp, *frame, *size) = (next.stamp, &rest[next.start..next.end], next.size);
+        (*stamp, *frame, *size) = (next.stamp, next.start..next.end, next.size);
         let Some(own) = entrant(next.stamp.time, index.into()) else { return };
         winner = own;
         let mut game = (count + usize::from(index)) / 2;

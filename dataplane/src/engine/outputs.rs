@@ -50,7 +50,7 @@ impl<'a> Outputs<'a> {
 
     /// Each queue that is not empty. Its frames are in the order of their inputs, then breadth first.
     pub fn queues(&self) -> impl Iterator<Item = (EgressId, &'a [Descriptor])> + use<'a> {
-        let Queues { queues, used } = self.queues;
+        let Queues { queues, used, .. } = self.queues;
         used.iter()
             .filter(|egress| egress.index() < queues.len() - DROPS.len())
             .map(|&egress| (egress, &queues[egress.index()][..]))
@@ -68,11 +68,18 @@ impl<'a> Outputs<'a> {
 pub(super) struct Queues {
     queues: Vec<Vec<Descriptor>>,
     used: Vec<EgressId>,
+    /// How many the last batch used.
+    last_used: usize,
 }
 
 impl Queues {
     pub fn new(egresses: usize) -> Self {
-        Self { queues: vec![Vec::new(); egresses + DROPS.len()], used: Vec::new() }
+        Self { queues: vec![Vec::new(); egresses + DROPS.len()], used: Vec::new(), last_used: 0 }
+    }
+
+    /// Whether a batch is likely to use so few queues that a pass for each is cheap.
+    pub fn are_few(&self) -> bool {
+        self.last_used <= 3
     }
 
     #[inline(always)]
@@ -104,6 +111,7 @@ impl Queues {
     /// Empties the queues, and adds what they held to each one's count.
     pub fn clear_into(&mut self, tally: &mut Tally) {
         let egresses = self.queues.len() - DROPS.len();
+        self.last_used = self.used.len();
         for egress in self.used.drain(..) {
             let queue = &mut self.queues[egress.index()];
             if let Some(bin) = egress.index().checked_sub(egresses) {

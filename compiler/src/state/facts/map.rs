@@ -161,9 +161,14 @@ impl WordMap {
 
     #[inline]
     pub fn get(&self, key: &[u64]) -> Option<&[u64]> {
-        let (shape, hash) = (self.shape, self.shape.hash(|word| key[word]));
+        self.get_by(|word| key[word])
+    }
+
+    #[inline]
+    fn get_by(&self, key: impl Fn(usize) -> u64) -> Option<&[u64]> {
+        let (shape, hash) = (self.shape, self.shape.hash(&key));
         let shard = &self.shards[hash.shard()];
-        let start = shard.find(shape, hash, |word| key[word])?;
+        let start = shard.find(shape, hash, key)?;
         Some(&shard.words[start + shape.key_words..start + shape.entry_words])
     }
 
@@ -204,23 +209,23 @@ impl WordMap {
             tags[index] = homes[index][0];
         }
         for index in 0..count {
-            let (hash, key) = (hashes[index], |word: usize| columns[word][index]);
-            let candidates = hash.candidates(tags[index]);
-            let entry = match homes[index].get(shape.offset(candidates)..) {
-                Some(entry)
-                    if candidates != 0 && (0..shape.key_words).all(|word| entry[word] == key(word)) =>
-                {
-                    Some(entry)
+            let candidates = hashes[index].candidates(tags[index]);
+            if candidates != 0 {
+                let entry = &homes[index][shape.offset(candidates)..][..shape.entry_words];
+                if (0..shape.key_words).all(|word| entry[word] == columns[word][index]) {
+                    found(index, Some(&entry[shape.key_words..]));
+                    continue;
                 }
-                _ if candidates == 0 && tags[index] & HAS_OVERFLOWED == 0 => None,
-                _ => {
-                    std::hint::cold_path();
-                    let shard = &self.shards[hash.shard()];
-                    shard.find(shape, hash, key).map(|start| &shard.words[start..])
-                }
-            };
-            found(index, entry.map(|entry| &entry[shape.key_words..shape.entry_words]));
+            }
+            let is_absent = candidates == 0 && tags[index] & HAS_OVERFLOWED == 0;
+            found(index, if is_absent { None } else { self.get_slowly(columns, index) });
         }
+    }
+
+    /// For a key whose tag another shares, or whose bucket has overflowed.
+    #[cold]
+    fn get_slowly<const N: usize>(&self, columns: &[[u64; N]], index: usize) -> Option<&[u64]> {
+        self.get_by(|word| columns[word][index])
     }
 
     /// A key's value, and whether the key is new. A new one's value is all zeros.

@@ -127,10 +127,10 @@ impl Watch {
         for slot in first(count) {
             passed[slot] &= self.probe.has_key(packets.0, slot);
         }
-        if !passed.0[first(count)].iter().fold(false, |any, passed| any | passed) {
+        slots.select_marked(count, &passed);
+        if slots.is_empty() {
             return;
         }
-        slots.select(first(count), |slot| passed[slot]);
         if !self.relation.tested.is_empty() {
             return self.find_news_singly(state, packets, &slots, news);
         }

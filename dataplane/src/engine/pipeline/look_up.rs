@@ -90,8 +90,7 @@ impl Pipeline {
         match (&passage.few_rules[..], stage.question, speculation.as_deref_mut()) {
             ([only], _, _) => self.rules.0.fill(only.rule),
             (_, Some(question), Some(speculation)) => {
-                slots.select(all.clone(), |slot| wanted[slot]);
-                speculation.ask(question, &mut slots, &self.keys, &mut self.rules);
+                speculation.ask(question, (self.count, wanted), &self.keys, &mut self.rules);
             }
             _ => stage.classifier.find_all(&self.keys, self.count, wanted, &mut self.rules),
         }
@@ -99,7 +98,7 @@ impl Pipeline {
             self.count_rules(|| first(there), passage.writes, context, hits, speculation.as_deref_mut());
             self.common_table = Some(NO_TABLE);
         } else if passage.few_rules.is_empty() {
-            slots.select(all.clone(), |slot| wanted[slot]);
+            slots.select_marked(self.count, wanted);
             self.count_rules(|| slots.iter(), passage.writes, context, hits, speculation.as_deref_mut());
         } else {
             if !are_all_there {
@@ -109,7 +108,7 @@ impl Pipeline {
         }
         if passage.leads_on {
             self.common_table = None;
-            slots.select(all, |slot| wanted[slot]);
+            slots.select_marked(self.count, wanted);
             self.lead_on(&mut slots, context, speculation);
         }
     }
@@ -216,9 +215,9 @@ impl Pipeline {
             let Stage { classifier, question, .. } = &datapath.tables[run[0].0 as usize];
             let slots = run.iter().map(|&(_, slot)| Slot::from(slot));
             if let (Some(question), Some(speculation)) = (question, &mut speculation) {
-                let mut asking = Slots::default();
-                asking.select(slots, |_| true);
-                speculation.ask(*question, &mut asking, &self.keys, &mut self.rules);
+                let mut asking = PerPacket::default();
+                slots.for_each(|slot| asking[slot] = true);
+                speculation.ask(*question, (self.count, &asking), &self.keys, &mut self.rules);
                 continue;
             }
             if run.len() < WORTH_GATHERING {

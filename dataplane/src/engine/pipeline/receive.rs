@@ -79,11 +79,10 @@ impl Pipeline {
             all.for_each(|slot| self.enter(slot, &entrance, 0));
             self.common_table = Some(entrance.first_table);
         } else {
-            all.for_each(|slot| self.enter(slot, &entrances[self.ports[slot].0 as usize], 0));
+            all.for_each(|slot| self.enter(slot, &{ entrances[self.ports[slot].0 as usize] }, 0));
             // Ports ascend by switch, so the two extremes tell whether all are on one.
-            let ports = self.ports.0[first(self.count)].iter();
-            let ends =
-                ports.fold([port; 2], |[least, greatest], own| [least.min(own.0), greatest.max(own.0)]);
+            let ports = || self.ports.0[first(self.count)].iter().map(|own| own.0);
+            let ends = [ports().fold(port, u32::min), ports().fold(port, u32::max)];
             let [one, other] = ends.map(|port| entrances[port as usize].first_table);
             self.common_table = (one == other).then_some(one);
         }

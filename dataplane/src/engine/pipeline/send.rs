@@ -5,12 +5,14 @@ use std::ops::Range;
 use tagline_compiler::Field;
 
 use super::Pipeline;
-use crate::batch::{BATCH, Slot, first};
+use crate::EgressId;
+use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::cpu::prefetch;
 use crate::datapath::express::Outlet;
 use crate::datapath::plan::{Effect, Then};
 use crate::engine::fork::{Forks, Oracle};
 use crate::engine::forward::Forwarder;
+use crate::engine::outputs::Queues;
 use crate::engine::{Context, Descriptor, Input};
 use crate::frame::Frame;
 use crate::frame::key::{AnyKey, Key};
@@ -78,6 +80,12 @@ impl Pipeline {
             );
             return count;
         }
+        if from == 0
+            && queues.are_few()
+            && self.send_by_queue(outlets, queues, |slot| unchanged(slot, &inputs[slot]))
+        {
+            return count;
+        }
         let mut queues = queues.filler();
         for slot in from..count {
             let outlet = &outlets[effects[slot] as usize];
@@ -93,6 +101,38 @@ impl Pipeline {
             queues.push(outlet.queue, descriptor);
         }
         count
+    }
+
+    /// Fills one queue after another, if all the packets leave unchanged. Where they alternate between a few queues,
+    /// each push would otherwise wait for the one before.
+    #[inline(always)]
+    fn send_by_queue(
+        &self,
+        outlets: &[Outlet],
+        queues: &mut Queues,
+        descriptor: impl Fn(Slot) -> Descriptor,
+    ) -> bool {
+        let (all, mut waiting, mut are_unchanged) = (first(self.count), PerPacket::<u32>::default(), true);
+        for slot in all.clone() {
+            let outlet = &outlets[self.effects[slot] as usize];
+            waiting[slot] = outlet.queue.0;
+            are_unchanged &= outlet.patch.is_empty();
+        }
+        if !are_unchanged || waiting.0[all.clone()].contains(&Outlet::NONE.0) {
+            return false;
+        }
+        let (mut are_bound, mut slots, mut left) = (PerPacket::default(), Slots::default(), self.count);
+        while left > 0 {
+            let queue = waiting.0[all.clone()].iter().copied().fold(u32::MAX, u32::min);
+            for slot in all.clone() {
+                are_bound[slot] = waiting[slot] == queue;
+                waiting[slot] |= if are_bound[slot] { u32::MAX } else { 0 };
+            }
+            slots.select_marked(self.count, &are_bound);
+            queues.push_all(EgressId(queue), slots.iter().map(&descriptor));
+            left -= slots.len();
+        }
+        true
     }
 
     /// Sends some packets the general way.

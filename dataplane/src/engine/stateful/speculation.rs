@@ -117,25 +117,37 @@ impl Speculation<'_> {
         relevant
     }
 
-    /// Finds the rules of some packets in a table that asks a question.
+    /// Finds the rules of those of the first `count` packets that are `wanted`, in a table that asks a question.
     #[inline(always)]
-    pub fn ask(&mut self, id: QuestionId, slots: &mut Slots, keys: &Keys, rules: &mut PerPacket<RuleId>) {
+    pub fn ask(
+        &mut self,
+        id: QuestionId,
+        (count, wanted): (usize, &PerPacket<bool>),
+        keys: &Keys,
+        rules: &mut PerPacket<RuleId>,
+    ) {
         let question = &self.memory.questions[id as usize];
         let (probe, column) = match &question.reading.shape {
             Shape::Seen(probe) => (probe, None),
             Shape::Latest(probe, column) => (probe, Some(*column)),
-            _ => return slots.iter().for_each(|slot| rules[slot] = self.ask_one(id, &keys.key(slot), slot)),
+            _ => {
+                return first(count)
+                    .filter(|&slot| wanted[slot])
+                    .for_each(|slot| rules[slot] = self.ask_one(id, &keys.key(slot), slot));
+            }
         };
         let [missing, seen] =
             [column.is_none().then_some(0), Some(1)].map(|answer| question.scale.find(answer));
-        slots.retain(|slot| {
-            rules[slot] = missing;
-            probe.has_key(keys, slot)
-        });
+        let (mut have_keys, mut slots) = (PerPacket::default(), Slots::default());
+        for slot in first(count) {
+            rules[slot] ^= (rules[slot] ^ missing) & u32::from(wanted[slot]).wrapping_neg();
+            have_keys[slot] = wanted[slot] & probe.has_key(keys, slot);
+        }
+        slots.select_marked(count, &have_keys);
         probe.find_each(
             self.state,
             (keys, &self.steps.switches),
-            slots,
+            &slots,
             &mut self.steps.columns,
             #[inline(always)]
             |slot, row| {
