@@ -88,6 +88,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let ports = args.captures.iter().map(|arrival| arrival.place.resolve(&network));
     let captures = ports.collect::<Result<Vec<_>, _>>()?.into_iter().zip(captures).collect();
 
+    args.out.as_deref().map_or(Ok(()), |folder| args.state.keep_clear_of(folder))?;
     let others = args.captures.iter().filter_map(Arrival::file).chain(args.report.as_deref());
     let (state, mut file) = args.state.open(&network, &Vec::from_iter(others))?;
     let state = SharedState::new(Arc::clone(&network), state);

@@ -49,6 +49,16 @@ impl StateArgs {
         Ok((state, StateFile(Some(Kept { claim, saved }))))
     }
 
+    /// Refuses a file that could be one of the captures that the command writes into `folder`.
+    pub fn keep_clear_of(&self, folder: &Path) -> Result<(), Failure> {
+        match &self.path {
+            Some(path) if disk::is_capture_in(path, folder) => {
+                Err(unusable(path, "this command writes captures of such names there"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The state to start from, for a command that leaves the file alone. The file must exist.
     pub fn read(&self, network: &Network) -> Result<State, Failure> {
         let Some(path) = &self.path else { return Ok(self.empty(network)) };

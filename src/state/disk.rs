@@ -104,6 +104,14 @@ pub fn is_same_file(a: &Path, b: &Path) -> bool {
         || resolve(a).is_ok_and(|a| resolve(b).is_ok_and(|b| a == b))
 }
 
+/// Whether a path leads to a name in `folder` that ends as those of captures do.
+pub fn is_capture_in(path: &Path, folder: &Path) -> bool {
+    resolve(path).is_ok_and(|path| {
+        path.extension().is_some_and(|ending| ending == "pcap")
+            && path.parent().is_some_and(|parent| is_same_file(parent, folder))
+    })
+}
+
 fn identity(metadata: io::Result<fs::Metadata>) -> Option<(u64, u64)> {
     metadata.ok().map(|found| (found.dev(), found.ino()))
 }

@@ -80,6 +80,9 @@ fn a_state_file_joins_two_runs() {
     assert!(summary.contains("variable n = 60"), "{summary}");
     assert_eq!(sandbox.records("out/1-77.pcap").len(), 20);
     sandbox.refuses("replay in.pcap --state in.pcap", "also uses it");
+    sandbox.refuses("replay in.pcap --out out --state ./out/1-8.pcap", "writes captures of such names");
+    sandbox.refuses("ln -s out/1-8.pcap link; replay in.pcap --out out --state link", "writes captures");
+    sandbox.json("replay in.pcap --out out --state out/state");
 }
 
 #[test]

@@ -19,6 +19,9 @@ const MOST_STOPS: usize = 2048;
 /// How often one packet is sent again, while it changes variables.
 const MOST_REPEATS: usize = 256;
 
+/// A packet is shown at a host's port if one of a switch's first so many will do.
+const MOST_HOSTS_TRIED: usize = 64;
+
 const USUAL_LENGTH: u64 = 60;
 const LONGEST_ORDINARY: u64 = 1514;
 const LONGEST: u64 = 65_535;
@@ -182,8 +185,11 @@ impl Inquiry<'_> {
         let here = || {
             hosts.iter().filter_map(|host| Some((host, host.at.filter(|at| at.switch == way.first)?.port.0)))
         };
-        let Some(first) = pick(&Vec::from_iter(here().take(1).map(|(_, port)| (Field::Port, port.into()))))
-        else {
+        let from_host = here().take(MOST_HOSTS_TRIED).find_map(|(_, port)| {
+            pick(&[(Field::Port, port.into())])
+                .filter(|member| member.headers.get(Field::Port) == Some(port.into()))
+        });
+        let Some(first) = from_host.or_else(|| pick(&[])) else {
             return model.poll().map(|()| Vec::new());
         };
         let address = |host: &Host| host.ip.map(|ip| u128::from(ip.to_bits()));

@@ -190,6 +190,14 @@ fn state_gives_a_verdict_only_where_it_is_certain() {
 }
 
 #[test]
+fn a_packet_comes_from_a_host_if_one_can_send_it() {
+    let network = "topology { switch s host a host b host c link a -- s@1 link b -- s@5 link c -- s@7 }
+        policy not port in {1, 5}; port := 1";
+    let found = outcome(network, "check reach(true, at(a))");
+    assert_eq!(witness(&found).at.port.0, 7);
+}
+
+#[test]
 fn shortest_paths_do_not_loop() {
     let Some(path) = shared("data/zoo/Abilene.graphml") else { return };
     let text =
