@@ -1,6 +1,8 @@
 //! Random tables and random frames.
 
 use tagline_compiler::Location;
+use tagline_compiler::tables::{Action, Next};
+use tagline_dataplane::BATCH;
 use tagline_testkit::{Rng, random_frame};
 
 use crate::harness::{Sent, assert_agrees};
@@ -18,6 +20,27 @@ fn single_switches_agree_with_the_reference() {
             assert_agrees(&network, &sent, &format!("seed {seed}")).values().map(Vec::len).sum::<usize>();
     }
     assert!(outputs > 60_000, "only {outputs} frames came out");
+}
+
+#[test]
+fn bursts_that_all_take_one_way_agree_with_the_reference() {
+    for seed in 0..400 {
+        let rng = &mut Rng::with_seed(seed);
+        let mut network = random_network(rng, 1, seed % 2 == 0);
+        // Tiny tables, some of whose rules only lead on, are followed for a whole batch at once.
+        for table in &mut network.switches[0].tables {
+            table.rules.drain(..table.rules.len().saturating_sub(rng.usize(1..=4)));
+            let actions = table.rules.iter_mut().filter(|_| rng.bool()).map(|rule| &mut rule.actions);
+            for actions in actions.filter(|actions| actions.iter().all(|action| action.next != Next::Output))
+            {
+                *actions =
+                    actions.iter().take(1).map(|action| Action::new(Vec::new(), action.next)).collect();
+            }
+        }
+        let kinds = [(); 3].map(|()| (Location::new(1, rng.u32(1..=PORTS)), random_frame(rng)));
+        let sent: Vec<Sent> = (0..2 * BATCH + 20).map(|index| kinds[index / BATCH].clone()).collect();
+        assert_agrees(&network, &sent, &format!("seed {seed}"));
+    }
 }
 
 #[test]

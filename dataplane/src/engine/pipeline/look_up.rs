@@ -117,9 +117,7 @@ impl Pipeline {
     #[inline(always)]
     fn follow_one_rule(&mut self, rule: &FewRule, hits: &mut Hits, speculation: MaybeSpeculation) {
         hits.add(rule.rule, self.count as u32);
-        if rule.next.is_none() {
-            self.effects.0.fill(rule.effect);
-        }
+        self.effects.0.fill(rule.effect);
         self.common_table = Some(rule.next.unwrap_or(NO_TABLE));
         if let Some(speculation) = speculation {
             speculation.note_rule(rule, self.count as u32, None);
