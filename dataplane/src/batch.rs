@@ -131,7 +131,7 @@ impl Slots {
     }
 
     #[inline(always)]
-    pub fn iter(&self) -> impl Iterator<Item = Slot> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Slot> {
         self.slots.0[..self.len].iter().map(|&slot| slot.into())
     }
 }

@@ -1,13 +1,17 @@
 //! The queues on which frames leave an engine.
 
+use std::mem;
 use std::ops::Range;
 
 use super::Input;
 use super::counters::Tally;
 use crate::EgressId;
-use crate::batch::BATCH;
+use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
 use crate::datapath::plan::DROPS;
 use crate::frame::{Arena, Frame};
+
+/// Up to this many queues, a pass over a batch for each is the fastest way to sort it.
+const FEW_QUEUES: usize = 3;
 
 /// One frame on an output queue. [`Outputs::frame`] gives its bytes.
 #[derive(Clone, Copy, Debug)]
@@ -68,18 +72,20 @@ impl<'a> Outputs<'a> {
 pub(super) struct Queues {
     queues: Vec<Vec<Descriptor>>,
     used: Vec<EgressId>,
-    /// How many the last batch used.
+    /// Scratch space with a number for each queue, which is 0 between uses.
+    places: Vec<u32>,
+    /// How many the last batch used, which tells of the next.
     last_used: usize,
 }
 
 impl Queues {
     pub fn new(egresses: usize) -> Self {
-        Self { queues: vec![Vec::new(); egresses + DROPS.len()], used: Vec::new(), last_used: 0 }
-    }
-
-    /// Whether a batch is likely to use so few queues that a pass for each is cheap.
-    pub fn are_few(&self) -> bool {
-        self.last_used <= 3
+        Self {
+            queues: vec![Vec::new(); egresses + DROPS.len()],
+            used: Vec::new(),
+            last_used: 0,
+            places: vec![0; egresses + DROPS.len()],
+        }
     }
 
     #[inline(always)]
@@ -100,6 +106,59 @@ impl Queues {
             self.used.push(egress);
         }
         queue.extend(descriptors);
+    }
+
+    /// Puts each packet of a batch on the queue with its index. They are sorted first, since a push would wait for
+    /// the one before, which may have gone to the same queue.
+    #[inline(always)]
+    pub fn push_batch(&mut self, queues: &mut [u32], descriptor: impl Fn(Slot) -> Descriptor) {
+        match self.last_used {
+            ..=FEW_QUEUES => self.push_by_passes(queues, descriptor),
+            _ => self.push_by_counting(queues, descriptor),
+        }
+    }
+
+    #[inline(always)]
+    fn push_by_passes(&mut self, queues: &mut [u32], descriptor: impl Fn(Slot) -> Descriptor) {
+        let (mut are_bound, mut slots, mut left) = (PerPacket::default(), Slots::default(), queues.len());
+        while left > 0 {
+            let least = queues.iter().copied().fold(u32::MAX, u32::min);
+            for (is_bound, queue) in are_bound.0.iter_mut().zip(&mut *queues) {
+                *is_bound = *queue == least;
+                *queue |= if *is_bound { u32::MAX } else { 0 };
+            }
+            slots.select_marked(queues.len(), &are_bound);
+            self.push_all(EgressId(least), slots.iter().map(&descriptor));
+            left -= slots.len();
+        }
+    }
+
+    #[inline(always)]
+    fn push_by_counting(&mut self, queues: &[u32], descriptor: impl Fn(Slot) -> Descriptor) {
+        let (places, packets) = (&mut self.places[..], || first(queues.len()).zip(queues));
+        let mut ranks = PerPacket::<u32>::default();
+        for (slot, &queue) in packets() {
+            ranks[slot] = places[queue as usize];
+            places[queue as usize] += 1;
+        }
+        // Each queue is named by its first packet.
+        let (mut are_first, mut firsts, mut total) = (PerPacket::default(), Slots::default(), 0);
+        first(queues.len()).for_each(|slot| are_first[slot] = ranks[slot] == 0);
+        firsts.select_marked(queues.len(), &are_first);
+        for slot in firsts.iter() {
+            total += mem::replace(&mut places[queues[slot] as usize], total);
+        }
+        let mut sorted = PerPacket::<u8>::default();
+        for (slot, &queue) in packets() {
+            sorted[(places[queue as usize] + ranks[slot]) as usize] = slot as u8;
+        }
+        let mut rest = &sorted.0[..queues.len()];
+        for slot in firsts.iter().rev() {
+            let queue = queues[slot];
+            let own;
+            (rest, own) = rest.split_at(mem::take(&mut self.places[queue as usize]) as usize);
+            self.push_all(EgressId(queue), own.iter().map(|&slot| descriptor(slot.into())));
+        }
     }
 
     pub fn extend(&mut self, frames: &[Held]) {
@@ -156,7 +215,7 @@ pub(super) fn sort_by_input(frames: &mut Vec<Held>, sorted: &mut Vec<Held>) {
     }
     let mut total = 0;
     for start in &mut starts {
-        total += std::mem::replace(start, total);
+        total += mem::replace(start, total);
     }
     sorted.clone_from(frames);
     for frame in frames.drain(..) {

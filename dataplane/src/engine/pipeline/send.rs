@@ -5,8 +5,7 @@ use std::ops::Range;
 use tagline_compiler::Field;
 
 use super::Pipeline;
-use crate::EgressId;
-use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
+use crate::batch::{BATCH, PerPacket, Slot, first};
 use crate::cpu::prefetch;
 use crate::datapath::express::Outlet;
 use crate::datapath::plan::{Effect, Then};
@@ -80,10 +79,7 @@ impl Pipeline {
             );
             return count;
         }
-        if from == 0
-            && queues.are_few()
-            && self.send_by_queue(outlets, queues, |slot| unchanged(slot, &inputs[slot]))
-        {
+        if from == 0 && self.send_by_queue(outlets, queues, |slot| unchanged(slot, &inputs[slot])) {
             return count;
         }
         let mut queues = queues.filler();
@@ -103,8 +99,7 @@ impl Pipeline {
         count
     }
 
-    /// Fills one queue after another, if all the packets leave unchanged. Where they alternate between a few queues,
-    /// each push would otherwise wait for the one before.
+    /// Sends the whole group, if all its packets leave unchanged.
     #[inline(always)]
     fn send_by_queue(
         &self,
@@ -121,17 +116,7 @@ impl Pipeline {
         if !are_unchanged || waiting.0[all.clone()].contains(&Outlet::NONE.0) {
             return false;
         }
-        let (mut are_bound, mut slots, mut left) = (PerPacket::default(), Slots::default(), self.count);
-        while left > 0 {
-            let queue = waiting.0[all.clone()].iter().copied().fold(u32::MAX, u32::min);
-            for slot in all.clone() {
-                are_bound[slot] = waiting[slot] == queue;
-                waiting[slot] |= if are_bound[slot] { u32::MAX } else { 0 };
-            }
-            slots.select_marked(self.count, &are_bound);
-            queues.push_all(EgressId(queue), slots.iter().map(&descriptor));
-            left -= slots.len();
-        }
+        queues.push_batch(&mut waiting.0[all], descriptor);
         true
     }
 
