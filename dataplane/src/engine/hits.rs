@@ -5,59 +5,77 @@ use crate::classify::RuleId;
 use crate::cpu::on_huge_pages;
 use crate::datapath::plan::EffectId;
 
-/// A rule's effect lies beside the low half of its count, so that a hit touches one cache line.
+/// With more rules than this, wide entries would not stay in the cache.
+const MANY_RULES: usize = 1 << 15;
+
+/// A rule's effect lies beside the low bits of its count, so that a hit touches one cache line.
 #[derive(Clone, Copy, Debug)]
-struct Entry {
-    low: u32,
-    effect: EffectId,
+struct Entry<T> {
+    low: T,
+    effect: T,
 }
 
+/// Either `wide` or `narrow` is empty. A routing table, with many rules and few effects, gets narrow entries.
 #[derive(Debug)]
 pub(super) struct Hits {
-    entries: Box<[Entry]>,
-    high: Box<[u32]>,
+    wide: Box<[Entry<u32>]>,
+    narrow: Box<[Entry<u8>]>,
+    /// What must be added to the low bits, modulo 2⁶⁴.
+    rest: Box<[u64]>,
 }
 
 /// [`Hits`], borrowed so that a loop keeps it in registers.
 pub(super) struct Counter<'a> {
-    entries: &'a mut [Entry],
-    high: &'a mut Box<[u32]>,
+    wide: &'a mut [Entry<u32>],
+    narrow: &'a mut [Entry<u8>],
+    rest: &'a mut Box<[u64]>,
 }
 
 impl Hits {
     pub fn new(datapath: &Datapath) -> Self {
-        let entries = datapath.rule_effects.iter().map(|&effect| Entry { low: 0, effect }).collect();
-        Self { entries: on_huge_pages(entries), high: vec![0; datapath.rule_effects.len()].into() }
+        Self::of(&datapath.rule_effects)
+    }
+
+    fn of(effects: &[EffectId]) -> Self {
+        fn entries<T: Copy + Default + TryFrom<EffectId>>(effects: &[EffectId]) -> Option<Box<[Entry<T>]>> {
+            let entry =
+                |&effect: &EffectId| Some(Entry { low: T::default(), effect: effect.try_into().ok()? });
+            effects.iter().map(entry).collect::<Option<_>>().map(on_huge_pages)
+        }
+        let narrow = if effects.len() > MANY_RULES { entries(effects) } else { None };
+        let wide = if narrow.is_none() { entries(effects) } else { None };
+        Self {
+            wide: wide.unwrap_or_default(),
+            narrow: narrow.unwrap_or_default(),
+            rest: vec![0; effects.len()].into(),
+        }
     }
 
     #[inline(always)]
     pub fn counter(&mut self) -> Counter<'_> {
-        Counter { entries: &mut self.entries, high: &mut self.high }
+        Counter { wide: &mut self.wide, narrow: &mut self.narrow, rest: &mut self.rest }
     }
 
     #[inline]
     pub fn get(&self, rule: RuleId) -> u64 {
-        u64::from(self.high[rule as usize]) << u32::BITS | u64::from(self.entries[rule as usize].low)
-    }
-
-    #[inline]
-    fn set(&mut self, rule: RuleId, count: u64) {
-        (self.high[rule as usize], self.entries[rule as usize].low) =
-            ((count >> u32::BITS) as u32, count as u32);
+        let rule = rule as usize;
+        let low = self.wide.get(rule).map_or_else(|| self.narrow[rule].low.into(), |entry| entry.low);
+        self.rest[rule].wrapping_add(low.into())
     }
 
     #[inline]
     pub fn add(&mut self, rule: RuleId, count: u32) {
-        self.set(rule, self.get(rule) + u64::from(count));
+        self.rest[rule as usize] = self.rest[rule as usize].wrapping_add(count.into());
     }
 
     pub fn take_back(&mut self, rule: RuleId, count: u32) {
-        self.set(rule, self.get(rule) - u64::from(count));
+        self.rest[rule as usize] = self.rest[rule as usize].wrapping_sub(count.into());
     }
 
     pub fn clear(&mut self) {
-        self.entries.iter_mut().for_each(|entry| entry.low = 0);
-        self.high.fill(0);
+        self.wide.iter_mut().for_each(|entry| entry.low = 0);
+        self.narrow.iter_mut().for_each(|entry| entry.low = 0);
+        self.rest.fill(0);
     }
 }
 
@@ -65,13 +83,24 @@ impl Counter<'_> {
     /// Counts one hit, and returns the rule's effect.
     #[inline(always)]
     pub fn hit(&mut self, rule: RuleId) -> EffectId {
-        let entry = &mut self.entries[rule as usize];
+        let rule = rule as usize;
+        let mut carry = |bits: u32| {
+            std::hint::cold_path();
+            self.rest[rule] = self.rest[rule].wrapping_add(1 << bits);
+        };
+        if let Some(entry) = self.wide.get_mut(rule) {
+            entry.low = entry.low.wrapping_add(1);
+            if entry.low == 0 {
+                carry(u32::BITS);
+            }
+            return entry.effect;
+        }
+        let entry = &mut self.narrow[rule];
         entry.low = entry.low.wrapping_add(1);
         if entry.low == 0 {
-            std::hint::cold_path();
-            self.high[rule as usize] += 1;
+            carry(u8::BITS);
         }
-        entry.effect
+        entry.effect.into()
     }
 }
 
@@ -81,13 +110,29 @@ mod tests {
 
     #[test]
     fn counts_pass_32_bits_both_ways() {
-        let mut hits = Hits { entries: [Entry { low: 0, effect: 7 }].into(), high: [0].into() };
-        hits.add(0, u32::MAX);
+        let mut hits = Hits::of(&[7]);
+        hits.wide[0].low = u32::MAX;
         assert_eq!((hits.counter().hit(0), hits.get(0)), (7, 1 << 32));
         hits.add(0, u32::MAX);
         hits.add(0, 2);
         assert_eq!(hits.get(0), (2 << 32) + 1);
         hits.take_back(0, 2);
         assert_eq!(hits.get(0), (2 << 32) - 1);
+    }
+
+    #[test]
+    fn many_rules_count_alike_whether_or_not_their_effects_fit_a_byte() {
+        for (effect, is_narrow) in [(255, true), (256, false)] {
+            let mut hits = Hits::of(&[vec![0; MANY_RULES], vec![effect]].concat());
+            assert_eq!(hits.wide.is_empty(), is_narrow);
+            let rule = MANY_RULES as RuleId;
+            for count in 1..=1000 {
+                assert_eq!((hits.counter().hit(rule), hits.get(rule)), (effect, count));
+            }
+            hits.take_back(rule, 999);
+            assert_eq!((hits.get(rule), hits.get(rule - 1)), (1, 0));
+            hits.clear();
+            assert_eq!(hits.get(rule), 0);
+        }
     }
 }
