@@ -4,22 +4,39 @@
 
 /// The instructions that the hot loops use. Only [`Self::detect`] makes any but the portable set.
 #[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 pub(crate) struct Instructions {
-    #[cfg(target_arch = "x86_64")]
     has_avx2: bool,
+    has_avx512: bool,
 }
 
 impl Instructions {
     /// The best that this processor has.
+    #[cfg(target_arch = "x86_64")]
     pub fn detect() -> Self {
-        Self {
-            #[cfg(target_arch = "x86_64")]
-            has_avx2: is_x86_feature_detected!("avx2")
-                && is_x86_feature_detected!("bmi1")
-                && is_x86_feature_detected!("bmi2")
-                && is_x86_feature_detected!("movbe")
-                && is_x86_feature_detected!("popcnt"),
-        }
+        let has_avx2 = is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("movbe")
+            && is_x86_feature_detected!("popcnt");
+        // Processors from before VBMI2 lower their clock for AVX-512, by more than it gains here.
+        let has_avx512 = has_avx2
+            && is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vbmi2");
+        Self { has_avx2, has_avx512 }
+    }
+
+    /// The best that this processor has.
+    #[cfg(not(target_arch = "x86_64"))]
+    pub fn detect() -> Self {
+        Self::default()
+    }
+
+    pub fn without_avx512(self) -> Self {
+        Self { has_avx512: false, ..self }
     }
 
     /// Calls `work`, which is compiled once for each set if it and its callees are `#[inline(always)]`.
@@ -30,7 +47,14 @@ impl Instructions {
             work()
         }
         #[cfg(target_arch = "x86_64")]
-        if self.has_avx2 {
+        if self.has_avx512 {
+            #[target_feature(enable = "avx2,bmi1,bmi2,movbe,popcnt,avx512f,avx512bw,avx512dq,avx512vl")]
+            fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
+                work()
+            }
+            // SAFETY: `detect` found each of these features.
+            return unsafe { with_avx512(work) };
+        } else if self.has_avx2 {
             #[target_feature(enable = "avx2,bmi1,bmi2,movbe,popcnt")]
             fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
                 work()

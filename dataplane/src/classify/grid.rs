@@ -6,6 +6,8 @@
 //! Every grid is searched by the same instructions, so packets that are bound for different ones cause no
 //! mispredicted branch.
 
+use std::hint::select_unpredictable;
+
 use tagline_compiler::tables::Condition;
 use tagline_compiler::{Field, Pattern};
 
@@ -52,6 +54,10 @@ impl Extent {
     /// The cells of one layer.
     fn cells(self) -> usize {
         (self.last_value as usize + 1).saturating_mul(self.last_tag as usize + 1)
+    }
+
+    pub fn last_tag(self) -> u32 {
+        self.last_tag
     }
 
     pub fn covering(self, other: Self) -> Self {
@@ -192,8 +198,10 @@ impl Grid {
     #[inline(always)]
     fn cell(&self, key: &impl AnyKey) -> u32 {
         let Extent { last_value, last_tag } = self.extent;
-        let value = ((key[self.word] >> self.shift) as u32 & self.mask).saturating_sub(self.base);
-        let layer = (key[Word::Kind] as u32 >> self.choice & 1) * u32::from(self.second_layer);
+        let value = (key[self.word] >> self.shift) as u32 & self.mask;
+        let value = select_unpredictable(value < self.base, 0, value.wrapping_sub(self.base));
+        let is_second = key[Word::Kind] as u32 >> self.choice & 1 == 1;
+        let layer = select_unpredictable(is_second, self.second_layer.into(), 0);
         layer + value.min(last_value) * (last_tag + 1) + (key.get(Field::Tag) as u32).min(last_tag)
     }
 }

@@ -43,7 +43,7 @@ const SMALL_TABLE: usize = 2048;
 
 /// One table's rules, ready for look-ups.
 #[derive(Debug)]
-#[repr(C)] // A table with a grid touches nothing else, so that goes first.
+#[repr(C, align(64))] // A table with a grid touches nothing else, so that goes first.
 pub(crate) struct Classifier {
     /// If there is one, there are no parts.
     grid: Option<Grid>,

@@ -10,6 +10,7 @@ use tagline_compiler::tables::{
 };
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
+use super::doors::Doors;
 use super::express::Express;
 use super::fuse::{Fusions, Pipeline, fuse};
 use super::memory::{Exits, Memory, MemoryBuilder, Recalls, RecallsId};
@@ -84,9 +85,14 @@ pub(super) fn build(
             tag_kind: network.tag_kind,
             reach: Reach::default(),
             express: Express::default(),
+            doors: Doors::default(),
             fusions: Fusions::default(),
             memory: Memory::default(),
-            instructions: if options.portable { Instructions::default() } else { Instructions::detect() },
+            instructions: match options {
+                DatapathOptions { portable: true, .. } => Instructions::default(),
+                DatapathOptions { without_avx512: true, .. } => Instructions::detect().without_avx512(),
+                _ => Instructions::detect(),
+            },
         },
     };
     builder.add_sinks();
@@ -119,6 +125,7 @@ pub(super) fn build(
     // Stateful tables are folded anew for each state instead.
     if !datapath.is_stateful() {
         fuse(&mut datapath, &pipelines);
+        datapath.doors = Doors::new(&datapath, &pipelines);
         let only_rule = |table| datapath.tables[table as usize].only_rule;
         datapath.express = Express::new(&datapath, (&datapath.effects, &datapath.edits), only_rule);
     }
@@ -247,7 +254,11 @@ impl<'a> Builder<'a> {
             let only_rule = (reachable == 1).then_some(first);
             self.datapath.tables.push(Stage { classifier, rules, unfused: None, question, only_rule });
         }
-        Ok(Pipeline { tables: scope.first_table..self.datapath.tables.len() as TableIndex, setting })
+        Ok(Pipeline {
+            tables: scope.first_table..self.datapath.tables.len() as TableIndex,
+            setting,
+            exits: scope.exits,
+        })
     }
 
     fn resolve(&mut self, switch: SwitchId, to: Destination) -> Result<Exit, Problem> {

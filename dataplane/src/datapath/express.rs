@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::memory::Marks;
-use super::plan::{DROPS, Edit, Effect, EffectId, Exit, NO_TABLE, TableIndex, Then};
+use super::plan::{DROPS, Edit, Effect, EffectId, Exit, ExitId, NO_TABLE, TableIndex, Then};
 use super::{Datapath, EgressId};
 use crate::classify::RuleId;
 use crate::frame::Patch;
@@ -17,8 +17,8 @@ const FEW_RULES: usize = 5;
 pub(crate) struct Express {
     /// Indexed by effect. There are none if frames cross links here, since those must be sorted for their queues.
     pub outlets: Vec<Outlet>,
-    /// Indexed by effect: the table to which it sends its only copy, or [`NO_TABLE`].
-    pub next_tables: Vec<TableIndex>,
+    /// Indexed by effect.
+    pub steps: Vec<Step>,
     /// Indexed by table.
     pub passages: Vec<Passage>,
 }
@@ -48,6 +48,38 @@ impl Outlet {
                 Some(Self { queue, patch: Patch::new(effect.assigned, &key)? })
             }
             _ => None,
+        }
+    }
+}
+
+/// What most effects come to, in a form that takes no branch to follow.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(32))]
+pub(crate) struct Step {
+    /// As in [`Effect`].
+    pub place: (u64, u64),
+    pub exit: ExitId,
+    /// The table to search next for its only copy, or [`NO_TABLE`].
+    pub next: TableIndex,
+    /// Whether the copy goes to a table that the datapath's doors stand for instead.
+    pub defers: bool,
+    /// Whether it has edits, and a table follows.
+    pub edits_on_the_way: bool,
+    /// Whether the doors can tell if the copy just crosses a link.
+    pub may_cross: bool,
+}
+
+impl Step {
+    fn new(datapath: &Datapath, effect: &Effect) -> Self {
+        let next = if let Then::Table(next) = effect.then { next } else { NO_TABLE };
+        let defers = datapath.doors.stand_for(next);
+        Self {
+            place: effect.place,
+            exit: effect.exit,
+            next: if defers { NO_TABLE } else { next },
+            defers,
+            edits_on_the_way: next != NO_TABLE && !effect.edits.is_empty(),
+            may_cross: defers || effect.only_outputs(),
         }
     }
 }
@@ -110,10 +142,7 @@ impl Express {
             outlets: outlets
                 .map(|effect| Outlet::new(datapath, egresses, effect, edits).unwrap_or(none))
                 .collect(),
-            next_tables: effects
-                .iter()
-                .map(|effect| if let Then::Table(next) = effect.then { next } else { NO_TABLE })
-                .collect(),
+            steps: effects.iter().map(|effect| Step::new(datapath, effect)).collect(),
             passages: passages.collect(),
         }
     }

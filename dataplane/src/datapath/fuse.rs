@@ -5,12 +5,14 @@
 
 use std::mem;
 use std::ops::Range;
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use tagline_compiler::Field;
 
 use super::Datapath;
+use super::memory::Exits;
 use super::plan::{Effect, EffectId, TableIndex, Then};
 use crate::classify::{Classifier, Extent, RuleId, Setting};
 use crate::frame::key::{Key, Word};
@@ -33,10 +35,11 @@ impl Fusions {
     }
 }
 
-/// The tables of one switch.
+/// The tables and exits of one switch.
 pub(super) struct Pipeline {
     pub tables: Range<TableIndex>,
     pub setting: Setting,
+    pub exits: Arc<Exits>,
 }
 
 pub(super) fn fuse(datapath: &mut Datapath, pipelines: &[Pipeline]) {

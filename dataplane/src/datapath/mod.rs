@@ -1,6 +1,7 @@
 //! A network's tables in the form that engines run.
 
 mod build;
+pub(crate) mod doors;
 pub(crate) mod express;
 mod fuse;
 pub(crate) mod memory;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use tagline_compiler::tables::{Network, TagKind};
 use tagline_compiler::{Location, PortNo, SwitchId};
 
+use self::doors::Doors;
 use self::express::Express;
 use self::fuse::Fusions;
 use self::memory::{LocalSwitch, Memory};
@@ -35,6 +37,7 @@ pub struct Datapath {
     pub(crate) effects: Vec<Effect>,
     pub(crate) edits: Vec<Edit>,
     pub(crate) express: Express,
+    pub(crate) doors: Doors,
     pub(crate) fusions: Fusions,
     pub(crate) exits: Vec<Exit>,
     pub(crate) entrances: Vec<Entrance>,
@@ -63,6 +66,9 @@ pub struct DatapathOptions {
     pub wired_ports: Vec<Location>,
     /// Whether to use only the instructions that every processor of this architecture has.
     pub portable: bool,
+    /// Lets tests run the AVX2 loops on a processor that has better.
+    #[doc(hidden)]
+    pub without_avx512: bool,
     /// Ports that `port := y.port` may name besides those that the network or the caller uses: those in the facts
     /// of an earlier run. A copy for any other is dropped.
     pub remembered_ports: Vec<PortNo>,

@@ -157,6 +157,11 @@ impl Effect {
         self.exit == SAME_EXIT && self.place == (u64::MAX, 0) && self.edits.is_empty()
     }
 
+    /// Whether it outputs one copy, and assigns no header field.
+    pub fn only_outputs(&self) -> bool {
+        matches!(self.then, Then::Output) && self.edits.is_empty()
+    }
+
     /// This effect's assignments and writes, followed by all of another. Both have their edits in `edits`.
     pub fn and_then(self, next: &Self, edits: &mut Vec<Edit>) -> Self {
         let both = [self.edits.of(edits), next.edits.of(edits)].concat();
@@ -241,6 +246,12 @@ impl TagSet {
             bits[tag as usize / 64] |= 1 << (tag % 64);
         }
         Self(bits.into())
+    }
+
+    /// The greatest tag, or 0 if there is none.
+    pub fn greatest(&self) -> u32 {
+        let highest_bit = self.0.last().and_then(|bits| bits.checked_ilog2());
+        highest_bit.map_or(0, |bit| 64 * (self.0.len() as u32 - 1) + bit)
     }
 
     #[inline(always)]

@@ -44,7 +44,7 @@ pub(super) struct Forwarder {
     pub tally: Tally,
     pub fates: PerPacket<Fate>,
     /// How many arrivals each input has caused.
-    arrivals: PerPacket<u32>,
+    pub arrivals: PerPacket<u32>,
     /// Whether frames go to `held` rather than the queues, as they must if they can come out of order.
     pub holds_frames: bool,
 }
@@ -198,7 +198,13 @@ impl Forwarder {
                 return self.drop(arrival, DropReason::Loop);
             }
             *arrivals += 1;
-            self.next_wave.push(Arrival { frame, input: arrival.input, at, tag_beside });
+            self.next_wave.push(Arrival {
+                frame,
+                input: arrival.input,
+                at,
+                tag_beside,
+                has_known_tag: false,
+            });
         }
     }
 }

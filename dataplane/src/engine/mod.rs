@@ -7,7 +7,7 @@
 //! finishes its tables alone, in `fork`. Inputs that need no more than an outlet (see `datapath::express`) skip
 //! `forward`, and go straight onto their queues.
 //!
-//! Waves keep their inputs' order, so each input sees its own arrivals breadth first. If a batch outgrows
+//! Waves keep the order of each input's copies, so it sees its own arrivals breadth first. If a batch outgrows
 //! its budget, as in a flood around a cycle, its inputs are finished and handed over one at a time. Memory is
 //! then bounded by what one input may cause.
 //!
@@ -72,6 +72,8 @@ struct Arrival {
     at: Ingress,
     /// The tag of a frame that is too short to carry it, or else 0.
     tag_beside: u32,
+    /// Whether this engine has just pushed one of the link's tags on it, which then needs no check.
+    has_known_tag: bool,
 }
 
 impl Arrival {
@@ -79,7 +81,7 @@ impl Arrival {
     #[inline(always)]
     fn of(input: &Input, index: usize) -> Self {
         let frame = Frame::input(input.frame, input.original_length);
-        Self { frame, input: index as u32, at: input.at, tag_beside: 0 }
+        Self { frame, input: index as u32, at: input.at, tag_beside: 0, has_known_tag: false }
     }
 }
 
@@ -358,6 +360,7 @@ impl Core {
         batch: Range<usize>,
         deliver: &mut dyn FnMut(&Outputs<'_>),
     ) {
+        self.wave.sort_by_key(|copy| copy.input);
         let (wave, sorted) = (mem::take(&mut self.wave), mem::take(&mut self.sorted));
         let (mut waiting, mut finished) = (&wave[..], &sorted[..]);
         let built = self.forwarder.arena.used();

@@ -25,6 +25,13 @@ impl Progress {
         self.apply_where(effect, key, edits, |_, _| true);
     }
 
+    /// Makes an effect's assignments to `port` and `tag`.
+    #[inline(always)]
+    pub fn move_to(&mut self, exit: ExitId, (keep, set): (u64, u64), key: &mut impl KeyMut) {
+        self.exit = select_unpredictable(exit == SAME_EXIT, self.exit, exit);
+        key[Word::Place] = key[Word::Place] & keep | set;
+    }
+
     /// Makes the assignments to fields whose needs are met.
     #[inline(always)]
     pub fn apply_where<K: KeyMut>(
@@ -34,8 +41,7 @@ impl Progress {
         edits: &[Edit],
         are_met: impl Fn(&K, u64) -> bool,
     ) {
-        self.exit = select_unpredictable(effect.exit == SAME_EXIT, self.exit, effect.exit);
-        key[Word::Place] = key[Word::Place] & effect.place.0 | effect.place.1;
+        self.move_to(effect.exit, effect.place, key);
         if !effect.edits.is_empty() {
             self.assigned.add(effect.assigned);
             for edit in effect.edits.of(edits) {

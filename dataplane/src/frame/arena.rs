@@ -10,7 +10,7 @@ const HEADROOM: usize = 16;
 
 /// Marks the start of a frame whose bytes others read too. Any other has headroom, and no other reader.
 const SHARED: usize = 1 << (usize::BITS - 1);
-/// The start of the caller's input, which is never written.
+/// The start of the caller's input, which is never written. It counts as shared.
 const INPUT: usize = usize::MAX;
 
 /// Refers to the bytes of one copy of a packet.
@@ -78,11 +78,13 @@ impl Arena {
     /// Opens a frame for changes, after copying it unless it is the only reader of its bytes.
     #[inline(always)]
     pub fn edit<'a, 'i>(&'a mut self, frame: &'a mut Frame, input: impl FnOnce() -> &'i [u8]) -> Editor<'a> {
-        if frame.is_input() {
-            self.copy_input(frame, input());
-        } else if frame.start & SHARED != 0 {
-            let (old, start) = (frame.range(), self.allot(frame));
-            self.bytes.copy_within(old, start);
+        if frame.start & SHARED != 0 {
+            if frame.is_input() {
+                self.copy_input(frame, input());
+            } else {
+                let (old, start) = (frame.range(), self.allot(frame));
+                self.bytes.copy_within(old, start);
+            }
         }
         Editor { arena: &mut self.bytes, frame }
     }
@@ -137,6 +139,12 @@ impl Editor<'_> {
         &mut self.arena[self.frame.range()]
     }
 
+    /// The `N` bytes that follow the two addresses, if the frame has them.
+    #[inline(always)]
+    pub fn after_addresses<const N: usize>(&self) -> Option<[u8; N]> {
+        (self.frame.len() >= TYPE_OFFSET + N).then(|| bytes_at(self.arena, self.frame.start + TYPE_OFFSET))
+    }
+
     /// Calls a function that is not inlined, in a way that lets the caller keep its frame in registers.
     #[inline(always)]
     pub fn lend<R>(self, edit: impl FnOnce(Editor<'_>) -> R) -> R {
@@ -150,7 +158,7 @@ impl Editor<'_> {
     #[inline(always)]
     pub fn splice<const OLD: usize, const NEW: usize>(&mut self, bytes: [u8; NEW]) {
         let (end, longer) = (self.frame.start + TYPE_OFFSET + OLD, OLD.max(NEW));
-        let head = &mut self.arena[end - longer - TYPE_OFFSET..][..TYPE_OFFSET + longer];
+        let head = &mut self.arena[end - longer - TYPE_OFFSET..end];
         let addresses: [u8; TYPE_OFFSET] = bytes_at(head, longer - OLD);
         put(head, longer - NEW, addresses);
         put(head, longer - NEW + TYPE_OFFSET, bytes);

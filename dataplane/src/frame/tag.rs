@@ -33,8 +33,8 @@ pub(crate) fn push(mut editor: Editor<'_>, kind: TagKind, tag: u32) {
     if kind == TagKind::Vlan {
         return push_vlan(&mut editor, tag as u16);
     }
-    let covered = u16_at(editor.bytes(), TYPE_OFFSET);
-    match CODED_TYPES.iter().position(|&coded| coded == covered) {
+    let covered = editor.after_addresses().map(u16::from_be_bytes);
+    match CODED_TYPES.iter().position(|&coded| Some(coded) == covered) {
         Some(code) => {
             let header =
                 u64::from(ether_type::MPLS) << 32 | u64::from(first_label(tag, code) | BOTTOM_OF_STACK);
@@ -83,17 +83,14 @@ pub(crate) fn outermost_vlan(frame: &[u8]) -> Option<u32> {
 /// Pops the tag and returns it, or returns `None` if the frame carries none.
 #[inline(always)]
 pub(crate) fn pop(mut editor: Editor<'_>, kind: TagKind) -> Option<u32> {
-    let frame = editor.bytes();
-    if frame.len() < ETHERNET_LEN + VLAN_LEN {
-        return None;
-    }
+    let header: [u8; 2 + LABEL_LEN] = editor.after_addresses()?;
     if kind == TagKind::Vlan {
-        let tag = outermost_vlan(frame)?;
+        let tag = outermost_vlan(editor.bytes())?;
         editor.splice::<VLAN_LEN, 0>([]);
         return Some(tag);
     }
-    if u16_at(frame, TYPE_OFFSET) == ether_type::MPLS
-        && let Some(first) = (u32_at(frame, ETHERNET_LEN) >> LABEL_SHIFT).checked_sub(FIRST_LABEL)
+    if u16_at(&header, 0) == ether_type::MPLS
+        && let Some(first) = (u32_at(&header, 2) >> LABEL_SHIFT).checked_sub(FIRST_LABEL)
         && let Some(covered) = CODED_TYPES.get(first as usize % 4)
     {
         editor.splice::<{ 2 + LABEL_LEN }, 2>(covered.to_be_bytes());

@@ -2,11 +2,12 @@
 
 use tagline_compiler::Location;
 use tagline_compiler::tables::{Action, Next};
-use tagline_dataplane::BATCH;
+use tagline_dataplane::{BATCH, DatapathOptions, Egress};
 use tagline_testkit::{Rng, random_frame};
 
-use crate::harness::{Sent, assert_agrees};
+use crate::harness::{Sent, assert_agrees, run};
 use crate::random_tables::{PORTS, pipeline_of_places, random_network};
+use crate::routed_networks::routed_network;
 
 #[test]
 fn single_switches_agree_with_the_reference() {
@@ -53,6 +54,25 @@ fn fused_tables_agree_with_the_reference() {
             (0..40).map(|_| (Location::new(1, rng.u32(1..=PORTS + 2)), random_frame(rng))).collect();
         assert_agrees(&network, &sent, &format!("seed {seed}"));
     }
+}
+
+#[test]
+fn networks_that_route_between_tables_of_places_agree_with_the_reference() {
+    let mut crossings = 0;
+    for seed in 0..400 {
+        let rng = &mut Rng::with_seed(seed);
+        let network = routed_network(rng);
+        let sent: Vec<Sent> = (0..BATCH + 12)
+            .map(|_| (Location::new(rng.u64(1..=network.switches.len() as u64), 1), random_frame(rng)))
+            .collect();
+        assert_agrees(&network, &sent, &format!("seed {seed}"));
+        let mut options = DatapathOptions::default();
+        options.output_links = true;
+        let (received, _) = run(&network, &sent, &options);
+        let on_links = received.iter().filter(|(egress, _)| matches!(egress, Egress::Link(_)));
+        crossings += on_links.map(|(_, frames)| frames.len()).sum::<usize>();
+    }
+    assert!(crossings > 50_000, "only {crossings} frames crossed a link");
 }
 
 #[test]

@@ -140,19 +140,19 @@ pub fn assert_agrees_in(network: &Network, start: State, sent: &[Sent], case: &s
         }
     }
 
-    let [(received, engine, datapath), portably] = [false, true].map(|portable| {
+    let instruction_sets = [(false, false), (false, true), (true, true)];
+    let [(received, engine, datapath), others @ ..] = instruction_sets.map(|set| {
         let mut options = DatapathOptions::default();
-        options.portable = portable;
+        (options.portable, options.without_avx512) = set;
         let datapath = datapath(network, sent, &options);
         let mut engine =
             Engine::with_state(&datapath, SharedState::new(Arc::clone(datapath.network()), start.clone()));
         (process(&mut engine, &datapath, sent), engine, datapath)
     });
     engine.state().read(|_, found| assert_same_state(network, found, &state, case));
-    assert!(
-        portably.0 == received && portably.1.counters() == engine.counters(),
-        "{case}: the portable path"
-    );
+    for (other, name) in others.iter().zip(["AVX2", "portable"]) {
+        assert!(other.0 == received && other.1.counters() == engine.counters(), "{case}: the {name} path");
+    }
     for switch in &network.switches {
         for (table, id) in switch.tables.iter().zip((0..).map(TableId)) {
             let counted = engine.rule_hits(&datapath, switch.id, id).unwrap();

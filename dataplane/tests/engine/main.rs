@@ -7,5 +7,6 @@ mod harness;
 mod limits;
 mod random_tables;
 mod rewriting;
+mod routed_networks;
 mod state;
 mod tags;

@@ -1,11 +1,11 @@
 //! The second stage: runs tables until each packet has an effect that outputs, drops or multicasts it.
 
-use super::{NO_TABLE, Pipeline};
+use super::{CACHED_EFFECTS, NO_TABLE, Pipeline};
 use crate::batch::{PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
-use crate::datapath::express::FewRule;
-use crate::datapath::plan::{Stage, TableIndex};
+use crate::datapath::express::{FewRule, Step};
+use crate::datapath::plan::{Stage, TableIndex, Then};
 use crate::engine::Context;
 use crate::engine::hits::Hits;
 use crate::engine::stateful::Speculation;
@@ -13,8 +13,6 @@ use crate::frame::key::AnyKey;
 
 /// Fewer packets than this gain nothing from searching a table together.
 const WORTH_GATHERING: usize = 8;
-/// More effects than this are unlikely to stay in the nearest cache.
-const CACHED_EFFECTS: usize = 256;
 
 static ALL: PerPacket<bool> = PerPacket([true; _]);
 
@@ -109,7 +107,7 @@ impl Pipeline {
         if passage.leads_on {
             self.common_table = None;
             slots.select_marked(self.count, wanted);
-            self.lead_on(&mut slots, context, speculation);
+            self.lead_on(&slots, context, speculation);
         }
     }
 
@@ -168,9 +166,14 @@ impl Pipeline {
     #[inline(always)]
     fn look_up_apart(&mut self, context: &Context, hits: &mut Hits, mut speculation: MaybeSpeculation) {
         let (tables, mut slots) = (&context.datapath.tables[..], Slots::default());
-        slots.select(first(self.count), |slot| self.tables[slot] != NO_TABLE);
-        while !slots.is_empty() {
-            let mut others = Slots::default();
+        let (mut others, mut go_on) = (Slots::default(), PerPacket::default());
+        loop {
+            first(self.count).for_each(|slot| go_on[slot] = self.tables[slot] != NO_TABLE);
+            slots.select_marked(self.count, &go_on);
+            if slots.is_empty() {
+                return;
+            }
+            others.clear();
             for slot in slots.iter() {
                 match tables[self.tables[slot] as usize].classifier.find_if_grid(&self.keys.key(slot)) {
                     Some(rule) => self.rules[slot] = rule,
@@ -180,8 +183,12 @@ impl Pipeline {
             if !others.is_empty() {
                 self.look_up_singly(&others, context, speculation.as_deref_mut());
             }
-            self.count_rules(|| slots.iter(), true, context, hits, speculation.as_deref_mut());
-            self.lead_on(&mut slots, context, speculation.as_deref_mut());
+            if speculation.is_some() {
+                self.count_rules(|| slots.iter(), true, context, hits, speculation.as_deref_mut());
+                self.lead_on(&slots, context, speculation.as_deref_mut());
+            } else {
+                self.count_and_lead_on(&slots, context, hits);
+            }
         }
     }
 
@@ -261,24 +268,50 @@ impl Pipeline {
         }
     }
 
-    /// Applies the effects that lead to another table, and leaves only their packets in `slots`.
+    /// Applies the effects that lead to another table. Of the others it applies a part, which is applied again later.
     #[inline(always)]
-    fn lead_on(&mut self, slots: &mut Slots, context: &Context, speculation: MaybeSpeculation) {
-        let (effects, edits) = (context.effects, context.edits);
+    fn lead_on(&mut self, slots: &Slots, context: &Context, speculation: MaybeSpeculation) {
         if let Some(speculation) = speculation.filter(|_| !context.datapath.memory.recalls.is_empty()) {
             self.recall(slots, context, speculation);
         }
-        let next_tables = &context.express.next_tables[..];
-        slots.retain(|slot| {
-            self.tables[slot] = next_tables[self.effects[slot] as usize];
-            self.tables[slot] != NO_TABLE
-        });
-        let mut has_edits = false;
+        let (steps, mut has_edits) = (&context.express.steps[..], false);
         for slot in slots.iter() {
-            let effect = &effects[self.effects[slot] as usize];
-            self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), edits);
-            has_edits |= !effect.edits.is_empty();
+            has_edits |= self.take_step(slot, &steps[self.effects[slot] as usize]);
         }
-        self.has_assignments |= has_edits;
+        if has_edits {
+            self.edit_on_the_way(slots, context);
+        }
+    }
+
+    /// Does what [`Self::count_rules`] and [`Self::lead_on`] do without a state, in one pass.
+    #[inline(always)]
+    fn count_and_lead_on(&mut self, slots: &Slots, context: &Context, hits: &mut Hits) {
+        let (mut counter, steps, mut has_edits) = (hits.counter(), &context.express.steps[..], false);
+        for slot in slots.iter() {
+            self.effects[slot] = counter.hit(self.rules[slot]);
+            has_edits |= self.take_step(slot, &steps[self.effects[slot] as usize]);
+        }
+        if has_edits {
+            self.edit_on_the_way(slots, context);
+        }
+    }
+
+    /// Returns whether edits are left to be made.
+    #[inline(always)]
+    fn take_step(&mut self, slot: Slot, step: &Step) -> bool {
+        self.progress[slot].move_to(step.exit, step.place, &mut self.keys.key_mut(slot));
+        self.tables[slot] = step.next;
+        step.edits_on_the_way
+    }
+
+    #[inline(always)]
+    fn edit_on_the_way(&mut self, slots: &Slots, context: &Context) {
+        for slot in slots.iter() {
+            let effect = &context.effects[self.effects[slot] as usize];
+            if let Then::Table(_) = effect.then {
+                self.progress[slot].apply(effect, &mut self.keys.key_mut(slot), context.edits);
+            }
+        }
+        self.has_assignments = true;
     }
 }

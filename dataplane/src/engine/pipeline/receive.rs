@@ -12,7 +12,7 @@ use crate::engine::forward::Forwarder;
 use crate::engine::progress::Progress;
 use crate::engine::{Arrival, Context, Input};
 use crate::frame::key::{Word, place};
-use crate::frame::{Depth, FieldSet, Reach, parse};
+use crate::frame::{Depth, FieldSet, Reach, parse, tag};
 
 /// How many inputs ahead of the parser their frames are fetched.
 const LEAD: usize = 12;
@@ -118,11 +118,14 @@ impl Pipeline {
         datapath.instructions.run(
             #[inline(always)]
             || {
-                let entrances = &datapath.entrances[..];
+                let (entrances, kind) = (&datapath.entrances[..], datapath.tag_kind);
                 for slot in all.clone() {
                     let arrival = &mut self.arrivals[slot];
                     let entrance = &entrances[arrival.at.0 as usize];
                     let tag = match entrance.tags {
+                        _ if arrival.has_known_tag => {
+                            tag::pop(forwarder.arena.edit(&mut arrival.frame, || &[]), kind)
+                        }
                         Some(tags) => forwarder.pop_tag(context, arrival, tags),
                         None => Some(0),
                     };
