@@ -37,6 +37,22 @@ fn loops_are_cut_where_the_reference_cuts_them() {
 }
 
 #[test]
+fn packets_that_are_on_their_way_when_a_storm_breaks_still_arrive() {
+    // Each time round, the rest count their tag up, and leave after the storm has outgrown the batch.
+    const LAST: u128 = 40;
+    let mut network = cycle(&[1, 2, 3]);
+    network.links[0].tags = (1..=LAST as u32).collect();
+    let count_up = (0..LAST).map(|tag| {
+        rule(
+            [(Field::Tag, Pattern::exact(Field::Tag, tag))],
+            [output([(Field::Port, 2), (Field::Tag, tag + 1)])],
+        )
+    });
+    network.switches[0].tables[0].rules.splice(1..1, count_up);
+    assert_eq!(assert_agrees(&network, &arp_every(9, 9), "storm")[&Egress::Port(HOST)].len(), 65_536 + 8);
+}
+
+#[test]
 fn a_storm_is_handed_over_one_input_at_a_time() {
     let sent = arp_every(8, BATCH);
     let datapath = datapath(&cycle(&[1, 2, 3]), &sent, &DatapathOptions::default());
