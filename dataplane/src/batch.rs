@@ -43,11 +43,6 @@ pub(crate) struct Slots {
 }
 
 impl Slots {
-    #[inline(always)]
-    pub fn of(range: Range<Slot>) -> Self {
-        Self { slots: PerPacket(std::array::from_fn(|index| (range.start + index) as u8)), len: range.len() }
-    }
-
     /// Replaces the list with those of `slots` that are `wanted`.
     #[inline(always)]
     pub fn select(&mut self, slots: impl Iterator<Item = Slot>, mut wanted: impl FnMut(Slot) -> bool) {

@@ -115,6 +115,12 @@ impl Classifier {
         best
     }
 
+    /// [`Self::find`], for a loop that seldom needs it and should stay small.
+    #[inline(never)]
+    pub fn find_out_of_line(&self, key: &Key) -> RuleId {
+        self.find(key)
+    }
+
     /// Finds the rule of each of the first `count` packets that is `wanted`. The others get any number.
     #[inline(always)]
     pub fn find_all(

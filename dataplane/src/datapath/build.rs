@@ -10,9 +10,9 @@ use tagline_compiler::tables::{
 };
 use tagline_compiler::{Field, Location, Pattern, PortNo, SwitchId};
 
-use super::doors::Doors;
+use super::doors::{Doors, build_doors};
 use super::express::Express;
-use super::fuse::{Fusions, Pipeline, fuse};
+use super::fuse::{Fusions, Pipeline, add_empty_way, fuse};
 use super::memory::{Exits, Memory, MemoryBuilder, Recalls, RecallsId};
 use super::plan::{
     DROP, DROPS, Edit, Effect, EffectId, Entrance, Exit, ExitId, Legend, LinkExit, NO_RULE, SAME_EXIT, Span,
@@ -125,7 +125,10 @@ pub(super) fn build(
     // Stateful tables are folded anew for each state instead.
     if !datapath.is_stateful() {
         fuse(&mut datapath, &pipelines);
-        datapath.doors = Doors::new(&datapath, &pipelines);
+        if !datapath.link_ends.is_empty() {
+            let no_rule = add_empty_way(&mut datapath);
+            datapath.doors = build_doors(&datapath, no_rule);
+        }
         let only_rule = |table| datapath.tables[table as usize].only_rule;
         datapath.express = Express::new(&datapath, (&datapath.effects, &datapath.edits), only_rule);
     }
@@ -254,11 +257,7 @@ impl<'a> Builder<'a> {
             let only_rule = (reachable == 1).then_some(first);
             self.datapath.tables.push(Stage { classifier, rules, unfused: None, question, only_rule });
         }
-        Ok(Pipeline {
-            tables: scope.first_table..self.datapath.tables.len() as TableIndex,
-            setting,
-            exits: scope.exits,
-        })
+        Ok(Pipeline { tables: scope.first_table..self.datapath.tables.len() as TableIndex, setting })
     }
 
     fn resolve(&mut self, switch: SwitchId, to: Destination) -> Result<Exit, Problem> {

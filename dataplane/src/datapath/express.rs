@@ -59,28 +59,17 @@ pub(crate) struct Step {
     /// As in [`Effect`].
     pub place: (u64, u64),
     pub exit: ExitId,
-    /// The table to search next for its only copy, or [`NO_TABLE`].
+    /// The table to which it sends its only copy, or [`NO_TABLE`].
     pub next: TableIndex,
-    /// Whether the copy goes to a table that the datapath's doors stand for instead.
-    pub defers: bool,
     /// Whether it has edits, and a table follows.
     pub edits_on_the_way: bool,
-    /// Whether the doors can tell if the copy just crosses a link.
-    pub may_cross: bool,
 }
 
 impl Step {
-    fn new(datapath: &Datapath, effect: &Effect) -> Self {
+    fn of(effect: &Effect) -> Self {
         let next = if let Then::Table(next) = effect.then { next } else { NO_TABLE };
-        let defers = datapath.doors.stand_for(next);
-        Self {
-            place: effect.place,
-            exit: effect.exit,
-            next: if defers { NO_TABLE } else { next },
-            defers,
-            edits_on_the_way: next != NO_TABLE && !effect.edits.is_empty(),
-            may_cross: defers || effect.only_outputs(),
-        }
+        let edits_on_the_way = next != NO_TABLE && !effect.edits.is_empty();
+        Self { place: effect.place, exit: effect.exit, next, edits_on_the_way }
     }
 }
 
@@ -142,7 +131,7 @@ impl Express {
             outlets: outlets
                 .map(|effect| Outlet::new(datapath, egresses, effect, edits).unwrap_or(none))
                 .collect(),
-            steps: effects.iter().map(|effect| Step::new(datapath, effect)).collect(),
+            steps: effects.iter().map(Step::of).collect(),
             passages: passages.collect(),
         }
     }

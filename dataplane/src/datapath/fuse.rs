@@ -5,15 +5,13 @@
 
 use std::mem;
 use std::ops::Range;
-use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use tagline_compiler::Field;
 
 use super::Datapath;
-use super::memory::Exits;
-use super::plan::{Effect, EffectId, TableIndex, Then};
+use super::plan::{Effect, EffectId, NO_RULE, TableIndex, Then};
 use crate::classify::{Classifier, Extent, RuleId, Setting};
 use crate::frame::key::{Key, Word};
 
@@ -35,11 +33,10 @@ impl Fusions {
     }
 }
 
-/// The tables and exits of one switch.
+/// The tables of one switch.
 pub(super) struct Pipeline {
     pub tables: Range<TableIndex>,
     pub setting: Setting,
-    pub exits: Arc<Exits>,
 }
 
 pub(super) fn fuse(datapath: &mut Datapath, pipelines: &[Pipeline]) {
@@ -63,6 +60,13 @@ pub(super) fn fuse(datapath: &mut Datapath, pipelines: &[Pipeline]) {
             stage.rules = first..datapath.rule_effects.len() as RuleId;
         }
     }
+}
+
+/// Adds a rule whose hits count for no real one, after [`fuse`].
+pub(super) fn add_empty_way(datapath: &mut Datapath) -> RuleId {
+    datapath.fusions.ways.push(Way::new());
+    datapath.rule_effects.push(NO_RULE);
+    datapath.rule_effects.len() as RuleId - 1
 }
 
 /// The tables that are worth fusing, ascending, each with a grid that tells all its ways apart.

@@ -157,11 +157,6 @@ impl Effect {
         self.exit == SAME_EXIT && self.place == (u64::MAX, 0) && self.edits.is_empty()
     }
 
-    /// Whether it outputs one copy, and assigns no header field.
-    pub fn only_outputs(&self) -> bool {
-        matches!(self.then, Then::Output) && self.edits.is_empty()
-    }
-
     /// This effect's assignments and writes, followed by all of another. Both have their edits in `edits`.
     pub fn and_then(self, next: &Self, edits: &mut Vec<Edit>) -> Self {
         let both = [self.edits.of(edits), next.edits.of(edits)].concat();

@@ -44,7 +44,7 @@ pub(super) struct Forwarder {
     pub tally: Tally,
     pub fates: PerPacket<Fate>,
     /// How many arrivals each input has caused.
-    pub arrivals: PerPacket<u32>,
+    arrivals: PerPacket<u32>,
     /// Whether frames go to `held` rather than the queues, as they must if they can come out of order.
     pub holds_frames: bool,
 }
@@ -137,20 +137,35 @@ impl Forwarder {
     #[inline(always)]
     pub fn send(&mut self, context: &Context, arrival: &Arrival, frame: Frame, exit: ExitId, tag: u32) {
         match &context.datapath.exits[exit as usize] {
-            &Exit::Queue(egress) => self.output(egress, Descriptor { frame, input: arrival.input }),
-            Exit::Query(_) => self.count_in_query(context, arrival, exit),
-            Exit::Link(link) => return self.cross(context, arrival, frame, link, tag),
+            &Exit::Queue(egress) => self.deliver(egress, frame, arrival.input),
+            &Exit::Query(query) => self.count(query, arrival.frame, arrival.input),
+            Exit::Link(link) => self.cross(context, arrival, frame, link, tag),
         }
-        self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
     }
 
     /// Sends a copy to an exit that is a query.
     #[inline(always)]
     pub fn count_in_query(&mut self, context: &Context, arrival: &Arrival, exit: ExitId) {
         if let Exit::Query(query) = context.datapath.exits[exit as usize] {
-            self.tally.query(query).add_frame(arrival.frame.original_length);
-            self.fates[arrival.input as Slot].0 |= Fate::DELIVERED;
+            self.count(query, arrival.frame, arrival.input);
         }
+    }
+
+    #[inline(always)]
+    pub fn count(&mut self, query: u32, frame: Frame, input: u32) {
+        self.tally.query(query).add_frame(frame.original_length);
+        self.fates[input as Slot].0 |= Fate::DELIVERED;
+    }
+
+    #[inline(always)]
+    pub fn deliver(&mut self, egress: EgressId, frame: Frame, input: u32) {
+        self.output(egress, Descriptor { frame, input });
+        self.fates[input as Slot].0 |= Fate::DELIVERED;
+    }
+
+    /// Says how many arrivals an input has caused that crossed its links elsewhere.
+    pub fn note_arrivals(&mut self, input: u32, count: u32) {
+        self.arrivals[input as Slot] = count;
     }
 
     #[inline(always)]
@@ -198,13 +213,7 @@ impl Forwarder {
                 return self.drop(arrival, DropReason::Loop);
             }
             *arrivals += 1;
-            self.next_wave.push(Arrival {
-                frame,
-                input: arrival.input,
-                at,
-                tag_beside,
-                has_known_tag: false,
-            });
+            self.next_wave.push(Arrival { frame, input: arrival.input, at, tag_beside });
         }
     }
 }

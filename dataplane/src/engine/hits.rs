@@ -80,6 +80,12 @@ impl Hits {
 }
 
 impl Counter<'_> {
+    #[inline(always)]
+    pub fn effect(&self, rule: RuleId) -> EffectId {
+        let rule = rule as usize;
+        self.wide.get(rule).map_or_else(|| self.narrow[rule].effect.into(), |entry| entry.effect)
+    }
+
     /// Counts one hit, and returns the rule's effect.
     #[inline(always)]
     pub fn hit(&mut self, rule: RuleId) -> EffectId {

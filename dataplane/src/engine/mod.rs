@@ -5,7 +5,8 @@
 //! together, so that its cache misses overlap: `pipeline` pops tags, parses and looks up tables, and
 //! `forward` rewrites, pushes tags and fills the queues and the next wave. A packet that a rule multicasts
 //! finishes its tables alone, in `fork`. Inputs that need no more than an outlet (see `datapath::express`) skip
-//! `forward`, and go straight onto their queues.
+//! `forward`, and go straight onto their queues. In a network, packets that switches only pass on skip the waves too, in
+//! `transit`.
 //!
 //! Waves keep the order of each input's copies, so it sees its own arrivals breadth first. If a batch outgrows
 //! its budget, as in a flood around a cycle, its inputs are finished and handed over one at a time. Memory is
@@ -21,6 +22,7 @@ mod outputs;
 mod pipeline;
 mod progress;
 mod stateful;
+mod transit;
 mod upcoming;
 
 use std::convert::Infallible;
@@ -40,6 +42,7 @@ pub use self::outputs::{Descriptor, Outputs};
 use self::outputs::{Held, Queues};
 use self::pipeline::Pipeline;
 use self::stateful::{Speculation, Stateful};
+use self::transit::Transit;
 use self::upcoming::Upcoming;
 use crate::batch::BATCH;
 use crate::classify::RuleId;
@@ -70,10 +73,8 @@ struct Arrival {
     /// Its input's index. Batches start at multiples of [`BATCH`], so this also gives the input's slot.
     input: u32,
     at: Ingress,
-    /// The tag of a frame that is too short to carry it, or else 0.
+    /// The tag of a frame that is too short to carry it or has had it popped, or else 0.
     tag_beside: u32,
-    /// Whether this engine has just pushed one of the link's tags on it, which then needs no check.
-    has_known_tag: bool,
 }
 
 impl Arrival {
@@ -81,7 +82,7 @@ impl Arrival {
     #[inline(always)]
     fn of(input: &Input, index: usize) -> Self {
         let frame = Frame::input(input.frame, input.original_length);
-        Self { frame, input: index as u32, at: input.at, tag_beside: 0, has_known_tag: false }
+        Self { frame, input: index as u32, at: input.at, tag_beside: 0 }
     }
 }
 
@@ -242,6 +243,7 @@ enum Conflict {
 struct Core {
     rule_hits: Hits,
     pipeline: Box<Pipeline>,
+    transit: Box<Transit>,
     forks: Forks,
     forwarder: Forwarder,
     wave: Vec<Arrival>,
@@ -253,6 +255,7 @@ impl Core {
         Self {
             rule_hits: Hits::new(datapath),
             pipeline: Box::default(),
+            transit: Box::default(),
             forks: Forks::default(),
             forwarder: Forwarder::new(Tally::new(&datapath.legend), Queues::new(datapath.egresses().len())),
             wave: Vec::new(),
@@ -299,9 +302,13 @@ impl Core {
         batch: Range<usize>,
         deliver: &mut dyn FnMut(&Outputs<'_>),
     ) {
-        self.start_batch(&context, batch.clone(), !context.datapath.link_ends.is_empty());
-        self.finish_group(&context);
-        self.next_wave(&mut context);
+        if context.datapath.doors.is_empty() {
+            self.start_batch(&context, batch.clone(), !context.datapath.link_ends.is_empty());
+            self.finish_group(&context);
+            self.next_wave(&mut context);
+        } else {
+            self.run_transit(&mut context, batch.clone());
+        }
         while !self.wave.is_empty() && !self.is_over_budget() {
             self.run_wave(&mut context);
         }
@@ -314,6 +321,17 @@ impl Core {
         } else {
             self.finish_singly(context, batch, deliver);
         }
+    }
+
+    /// Starts a batch, and runs its waves for as long as any packet is in transit.
+    fn run_transit(&mut self, context: &mut Context, batch: Range<usize>) {
+        self.forwarder.start_batch(true);
+        self.transit.admit(context, batch, &mut self.forwarder, &mut self.wave);
+        while !self.transit.is_empty() && !self.is_over_budget() {
+            self.transit.hop(context, &mut self.forwarder, &mut self.rule_hits, &mut self.wave);
+            self.run_wave(context);
+        }
+        self.transit.disband(context, &mut self.forwarder, &mut self.wave);
     }
 
     fn is_over_budget(&self) -> bool {

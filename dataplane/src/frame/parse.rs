@@ -68,6 +68,17 @@ pub(crate) struct Reach {
 impl Reach {
     pub const ALL: Self = Self { depth: Depth::Transport, has_link_fields: true };
 
+    /// Calls `work` with a constant depth, so that each gets a loop of its own, whose parser does nothing more.
+    #[inline(always)]
+    pub fn as_constant(self, mut work: impl FnMut(Self)) {
+        match self.depth {
+            Depth::Nothing => work(Self { depth: Depth::Nothing, ..self }),
+            Depth::Ethernet => work(Self { depth: Depth::Ethernet, ..self }),
+            Depth::Network => work(Self { depth: Depth::Network, ..self }),
+            Depth::Transport => work(Self { depth: Depth::Transport, ..self }),
+        }
+    }
+
     pub fn read(&mut self, field: Field) {
         let depth = Depth::to_read(field);
         self.add(Self { depth, has_link_fields: depth == Depth::Ethernet && field != Field::EthTyp });

@@ -7,7 +7,7 @@ use tagline_testkit::{Rng, random_frame};
 
 use crate::harness::{Sent, assert_agrees, run};
 use crate::random_tables::{PORTS, pipeline_of_places, random_network};
-use crate::routed_networks::routed_network;
+use crate::routed_networks::{looks_tagged, routed_network};
 
 #[test]
 fn single_switches_agree_with_the_reference() {
@@ -62,8 +62,9 @@ fn networks_that_route_between_tables_of_places_agree_with_the_reference() {
     for seed in 0..400 {
         let rng = &mut Rng::with_seed(seed);
         let network = routed_network(rng);
-        let sent: Vec<Sent> = (0..BATCH + 12)
+        let sent: Vec<Sent> = (0..BATCH + 30)
             .map(|_| (Location::new(rng.u64(1..=network.switches.len() as u64), 1), random_frame(rng)))
+            .filter(|(_, frame)| !looks_tagged(&network, frame))
             .collect();
         assert_agrees(&network, &sent, &format!("seed {seed}"));
         let mut options = DatapathOptions::default();

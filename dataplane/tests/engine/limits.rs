@@ -36,20 +36,30 @@ fn loops_are_cut_where_the_reference_cuts_them() {
     assert_agrees(&cycle(&[1, 2, 3]), &arp_every(70, BATCH + 20), "too many arrivals");
 }
 
-#[test]
-fn packets_that_are_on_their_way_when_a_storm_breaks_still_arrive() {
-    // Each time round, the rest count their tag up, and leave after the storm has outgrown the batch.
-    const LAST: u128 = 40;
-    let mut network = cycle(&[1, 2, 3]);
-    network.links[0].tags = (1..=LAST as u32).collect();
-    let count_up = (0..LAST).map(|tag| {
+/// A storm of ARP, and from rule `at` on, rules that send a new packet round 40 times, counting in its tag.
+fn storm_with_a_detour(at: usize) -> Network {
+    let (mut network, tags) = (cycle(&[1, 2, 3]), Vec::from_iter([0].into_iter().chain(2..=41)));
+    network.links[0].tags = (1..=41).collect();
+    let count_up = tags.windows(2).map(|pair| {
         rule(
-            [(Field::Tag, Pattern::exact(Field::Tag, tag))],
-            [output([(Field::Port, 2), (Field::Tag, tag + 1)])],
+            [(Field::Tag, Pattern::exact(Field::Tag, pair[0]))],
+            [output([(Field::Port, 2), (Field::Tag, pair[1])])],
         )
     });
-    network.switches[0].tables[0].rules.splice(1..1, count_up);
-    assert_eq!(assert_agrees(&network, &arp_every(9, 9), "storm")[&Egress::Port(HOST)].len(), 65_536 + 8);
+    network.switches[0].tables[0].rules.splice(at..at, count_up);
+    network
+}
+
+#[test]
+fn packets_that_are_on_their_way_when_a_storm_breaks_still_arrive() {
+    let received = assert_agrees(&storm_with_a_detour(1), &arp_every(9, 9), "storm");
+    assert_eq!(received[&Egress::Port(HOST)].len(), 65_536 + 8);
+}
+
+#[test]
+fn links_crossed_before_a_storm_count_towards_its_limit() {
+    let received = assert_agrees(&storm_with_a_detour(0), &arp_every(2, 2), "storm");
+    assert_eq!(received[&Egress::Port(HOST)].len(), 65_536 - 40 + 1);
 }
 
 #[test]

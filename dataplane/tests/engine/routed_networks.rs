@@ -1,7 +1,7 @@
 //! Seeded random networks in the shape that the compiler gives them: tables on `port` and `tag` around one that routes.
 
 use tagline_compiler::tables::{
-    Action, Destination, Link, Network, Next, Rule, Sink, SinkId, Table, TableId, TagKind,
+    Action, Assignment, Destination, Link, Network, Next, Rule, Sink, SinkId, Table, TableId, TagKind,
 };
 use tagline_compiler::{Field, Location, Pattern};
 use tagline_testkit::{Rng, pick};
@@ -20,13 +20,37 @@ pub fn routed_network(rng: &mut Rng) -> Network {
     let mut result = network(pipelines);
     result.sinks = vec![Sink::Query("a".into()), Sink::Pipe("b".into())];
     result.tag_kind = pick(rng, &[TagKind::Mpls, TagKind::Vlan]);
+    // Under VLAN, one tag may go as no tag at all.
+    let tags =
+        Vec::from_iter((result.tag_kind == TagKind::Vlan && rng.bool()).then_some(0).into_iter().chain(TAGS));
     for from in (1..last).flat_map(|switch| (2..=PORTS).map(move |port| Location::new(switch, port))) {
         let (port, next) = (rng.u32(2..=PORTS), from.switch.0 + 1);
         let mut to = vec![Location::new(rng.u64(next..=last.min(next + 1)), port)];
         to.extend((rng.u8(..12) == 0 && to[0].switch.0 < last).then(|| Location::new(last, port)));
-        result.links.push(Link { from, to, tags: if port == 2 { Vec::new() } else { TAGS.into() } });
+        result.links.push(Link { from, to, tags: if port == 2 { Vec::new() } else { tags.clone() } });
+    }
+    if tags.contains(&0) {
+        result.switches.iter_mut().flat_map(|switch| &mut switch.tables).for_each(assign_zero_for_one);
     }
     result
+}
+
+/// Whether a link that also admits untagged frames would take this one's own VLAN tag for one of its tags.
+pub fn looks_tagged(network: &Network, frame: &[u8]) -> bool {
+    let Some(&[0x81, 0, high, low]) = frame.get(12..16) else { return false };
+    let id = u32::from(u16::from_be_bytes([high, low]) & 0xfff);
+    network.links.iter().any(|link| link.tags.contains(&0)) && TAGS.contains(&id)
+}
+
+fn assign_zero_for_one(table: &mut Table) {
+    let zeroed =
+        |one: &Assignment| (one.field, if (one.field, one.value) == (Field::Tag, 1) { 0 } else { one.value });
+    for rule in &mut table.rules {
+        let actions = rule.actions.iter();
+        rule.actions = actions
+            .map(|action| Action { next: action.next, ..output(action.assignments.iter().map(zeroed)) })
+            .collect();
+    }
 }
 
 fn pipeline(rng: &mut Rng) -> Vec<Table> {

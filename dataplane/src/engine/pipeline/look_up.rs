@@ -1,6 +1,6 @@
 //! The second stage: runs tables until each packet has an effect that outputs, drops or multicasts it.
 
-use super::{CACHED_EFFECTS, NO_TABLE, Pipeline};
+use super::{NO_TABLE, Pipeline};
 use crate::batch::{PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
@@ -13,6 +13,8 @@ use crate::frame::key::AnyKey;
 
 /// Fewer packets than this gain nothing from searching a table together.
 const WORTH_GATHERING: usize = 8;
+/// More effects than this are unlikely to stay in the nearest cache.
+const CACHED_EFFECTS: usize = 256;
 
 static ALL: PerPacket<bool> = PerPacket([true; _]);
 

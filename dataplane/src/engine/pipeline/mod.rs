@@ -1,12 +1,10 @@
 //! Takes a group of arrivals through their switches' tables, one stage at a time.
 
-mod doors;
 mod look_up;
 mod receive;
 mod send;
 mod with_state;
 
-use self::doors::Crossings;
 use super::fork::{Forks, Stateless};
 use super::forward::Forwarder;
 use super::hits::Hits;
@@ -18,9 +16,6 @@ use crate::classify::RuleId;
 use crate::datapath::plan::{EffectId, NO_TABLE, TableIndex};
 use crate::frame::Layout;
 use crate::frame::key::Keys;
-
-/// More effects than this are unlikely to stay in the nearest cache.
-const CACHED_EFFECTS: usize = 256;
 
 /// The state of one group.
 #[derive(Debug, Default)]
@@ -46,7 +41,6 @@ pub(super) struct Pipeline {
     effects: PerPacket<EffectId>,
     /// The keys of the packets at one large table, when the group is spread over several.
     gathered: Keys,
-    crossings: Crossings,
 }
 
 impl Pipeline {
@@ -58,14 +52,7 @@ impl Pipeline {
         forks: &mut Forks,
         hits: &mut Hits,
     ) {
-        if context.datapath.doors.is_empty() {
-            self.look_up(context, hits, None);
-            self.send_all(context, forwarder, forks, &mut Stateless(hits));
-        } else {
-            self.come_in(context, hits);
-            self.look_up(context, hits, None);
-            let others = self.go_out(context, forwarder, hits);
-            self.send(&others, context, forwarder, forks, &mut Stateless(hits));
-        }
+        self.look_up(context, hits, None);
+        self.send_all(context, forwarder, forks, &mut Stateless(hits));
     }
 }

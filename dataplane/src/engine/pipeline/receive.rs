@@ -12,21 +12,10 @@ use crate::engine::forward::Forwarder;
 use crate::engine::progress::Progress;
 use crate::engine::{Arrival, Context, Input};
 use crate::frame::key::{Word, place};
-use crate::frame::{Depth, FieldSet, Reach, parse, tag};
+use crate::frame::{Depth, FieldSet, Reach, parse};
 
 /// How many inputs ahead of the parser their frames are fetched.
 const LEAD: usize = 12;
-
-/// Calls `work` with a constant depth, so that each gets a loop of its own, whose parser does nothing more.
-#[inline(always)]
-fn for_reach(reach: Reach, mut work: impl FnMut(Reach)) {
-    match reach.depth {
-        Depth::Nothing => work(Reach { depth: Depth::Nothing, ..reach }),
-        Depth::Ethernet => work(Reach { depth: Depth::Ethernet, ..reach }),
-        Depth::Network => work(Reach { depth: Depth::Network, ..reach }),
-        Depth::Transport => work(Reach { depth: Depth::Transport, ..reach }),
-    }
-}
 
 impl Pipeline {
     /// Starts a group with some of the inputs.
@@ -39,8 +28,8 @@ impl Pipeline {
         datapath.instructions.run(
             #[inline(always)]
             || {
-                for_reach(
-                    if has_tags { Reach::default() } else { datapath.reach },
+                let reach = if has_tags { Reach::default() } else { datapath.reach };
+                reach.as_constant(
                     #[inline(always)]
                     |reach| self.parse_inputs(context, batch.start, inputs, reach),
                 );
@@ -118,14 +107,11 @@ impl Pipeline {
         datapath.instructions.run(
             #[inline(always)]
             || {
-                let (entrances, kind) = (&datapath.entrances[..], datapath.tag_kind);
+                let entrances = &datapath.entrances[..];
                 for slot in all.clone() {
                     let arrival = &mut self.arrivals[slot];
                     let entrance = &entrances[arrival.at.0 as usize];
                     let tag = match entrance.tags {
-                        _ if arrival.has_known_tag => {
-                            tag::pop(forwarder.arena.edit(&mut arrival.frame, || &[]), kind)
-                        }
                         Some(tags) => forwarder.pop_tag(context, arrival, tags),
                         None => Some(0),
                     };
@@ -136,8 +122,7 @@ impl Pipeline {
                     }
                 }
                 // A loop of its own, since a load that straddles the stores of a pop waits for them to retire.
-                for_reach(
-                    datapath.reach,
+                datapath.reach.as_constant(
                     #[inline(always)]
                     |reach| {
                         for slot in all.clone() {

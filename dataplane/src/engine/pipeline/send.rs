@@ -1,9 +1,11 @@
 //! The last stage: carries out each packet's last effect, in the group's order.
 
+use std::ops::Range;
+
 use tagline_compiler::Field;
 
 use super::Pipeline;
-use crate::batch::{BATCH, PerPacket, Slot, Slots, first};
+use crate::batch::{BATCH, PerPacket, Slot, first};
 use crate::cpu::prefetch;
 use crate::datapath::express::Outlet;
 use crate::datapath::plan::{Effect, Then};
@@ -28,7 +30,7 @@ impl Pipeline {
     ) {
         let Some(start) = self.first_input.filter(|_| !self.has_assignments && !forwarder.holds_frames)
         else {
-            return self.send(&Slots::of(first(self.count)), context, forwarder, forks, oracle);
+            return self.send(first(self.count), context, forwarder, forks, oracle);
         };
         let mut slot = 0;
         while slot < self.count {
@@ -41,7 +43,7 @@ impl Pipeline {
                 |&slot: &Slot| self.is_express(slot, &context.express.outlets[self.effects[slot] as usize]);
             slot = (end..self.count).find(is_express).unwrap_or(self.count);
             if slot > end {
-                self.send(&Slots::of(end..slot), context, forwarder, forks, oracle);
+                self.send(end..slot, context, forwarder, forks, oracle);
             }
         }
     }
@@ -121,7 +123,7 @@ impl Pipeline {
     /// Sends some packets the general way.
     pub(super) fn send(
         &mut self,
-        slots: &Slots,
+        slots: Range<Slot>,
         context: &Context,
         forwarder: &mut Forwarder,
         forks: &mut Forks,
@@ -133,13 +135,13 @@ impl Pipeline {
             #[inline(always)]
             || {
                 if context.edits.len() > CACHED_EDITS {
-                    for slot in slots.iter() {
+                    for slot in slots.start..slots.end.min(BATCH) {
                         let edits = effects[self.effects[slot] as usize].edits.of(context.edits);
                         prefetch(edits, 0);
                         prefetch(edits, edits.len());
                     }
                 }
-                for slot in slots.iter() {
+                for slot in slots.start..slots.end.min(BATCH) {
                     let (mut effect, arrival) = (&effects[self.effects[slot] as usize], &self.arrivals[slot]);
                     let (key, mut progress) = (&mut self.keys.key_mut(slot), self.progress[slot]);
                     if let Then::Tapped(copies) = effect.then

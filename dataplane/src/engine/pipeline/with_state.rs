@@ -48,7 +48,7 @@ impl Pipeline {
             if speculation.watches_deliveries() {
                 for slot in all.clone() {
                     let start = forwarder.held.len();
-                    self.send(&Slots::of(slot..slot + 1), context, forwarder, forks, speculation);
+                    self.send(slot..slot + 1, context, forwarder, forks, speculation);
                     speculation.deliver(context, slot, forwarder, start);
                 }
             } else {
