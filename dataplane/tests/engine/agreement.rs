@@ -67,11 +67,25 @@ fn networks_that_route_between_tables_of_places_agree_with_the_reference() {
             .filter(|(_, frame)| !looks_tagged(&network, frame))
             .collect();
         assert_agrees(&network, &sent, &format!("seed {seed}"));
-        let mut options = DatapathOptions::default();
-        options.output_links = true;
-        let (received, _) = run(&network, &sent, &options);
-        let on_links = received.iter().filter(|(egress, _)| matches!(egress, Egress::Link(_)));
-        crossings += on_links.map(|(_, frames)| frames.len()).sum::<usize>();
+
+        // Recorded links take the general way. Frames that arrive from a wire, tagged or not, must fare the same.
+        let mut recording = DatapathOptions::default();
+        recording.output_links = true;
+        let mut from_wires = Vec::new();
+        for (egress, frames) in run(&network, &sent, &recording).0 {
+            let Egress::Link(from) = egress else { continue };
+            let end = network.link_from(from).unwrap().to[0];
+            crossings += frames.len();
+            for (input, frame) in frames.into_iter().take(3) {
+                from_wires.extend([(end, frame), (end, sent[input].1.clone())]);
+            }
+        }
+        let [recorded, direct] = [recording, DatapathOptions::default()].map(|options| {
+            let (mut received, engine) = run(&network, &from_wires, &options);
+            received.retain(|egress, _| !matches!(egress, Egress::Link(_)));
+            (received, engine.counters().drops, engine.counters().bytes)
+        });
+        assert!(recorded == direct, "seed {seed}, from wires");
     }
     assert!(crossings > 50_000, "only {crossings} frames crossed a link");
 }
