@@ -202,10 +202,12 @@ impl WordMap {
     ) {
         let (columns, count) = (&columns[..shape.key_words], count.min(N));
         let (mut hashes, mut homes, mut tags) = ([Hash(0); N], [&[][..]; N], [0; N]);
-        // Nothing in this loop waits for the tags that it loads, so its cache misses overlap.
         for index in 0..count {
             hashes[index] = shape.hash(|word| columns[word][index]);
             homes[index] = self.shards[hashes[index].shard()].home(shape, hashes[index]);
+        }
+        // The shorter this loop, the more of its cache misses overlap.
+        for index in 0..count {
             tags[index] = homes[index][0];
         }
         for index in 0..count {
