@@ -37,16 +37,13 @@ impl Hits {
     }
 
     fn of(effects: &[EffectId]) -> Self {
-        fn entries<T: Copy + Default + TryFrom<EffectId>>(effects: &[EffectId]) -> Option<Box<[Entry<T>]>> {
-            let entry =
-                |&effect: &EffectId| Some(Entry { low: T::default(), effect: effect.try_into().ok()? });
-            effects.iter().map(entry).collect::<Option<_>>().map(on_huge_pages)
-        }
-        let narrow = if effects.len() > MANY_RULES { entries(effects) } else { None };
-        let wide = if narrow.is_none() { entries(effects) } else { None };
+        let is_narrow = effects.len() > MANY_RULES && effects.iter().all(|&effect| effect <= u8::MAX.into());
+        let (wide, narrow) = if is_narrow { (&[][..], effects) } else { (effects, &[][..]) };
         Self {
-            wide: wide.unwrap_or_default(),
-            narrow: narrow.unwrap_or_default(),
+            wide: on_huge_pages(wide.iter().map(|&effect| Entry { low: 0, effect }).collect()),
+            narrow: on_huge_pages(
+                narrow.iter().map(|&effect| Entry { low: 0, effect: effect as u8 }).collect(),
+            ),
             rest: vec![0; effects.len()].into(),
         }
     }

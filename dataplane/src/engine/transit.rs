@@ -16,7 +16,7 @@ use crate::batch::{PerPacket, first};
 use crate::classify::RuleId;
 use crate::datapath::doors::{Beyond, Leaving, Sought};
 use crate::datapath::plan::{NO_TABLE, TableIndex};
-use crate::frame::key::{AnyKey, Key, Word, place};
+use crate::frame::key::{AnyKey, Key, Word, port_and_tag};
 use crate::frame::{Frame, Layout, Reach, parse, tag};
 
 /// The only copy of an input, whose frame has a place for a tag.
@@ -138,7 +138,7 @@ impl Transit {
             }
             let (visit, (rule, tag)) = (&mut self.visits[slot], doors.enter(way, tag));
             (visit.table, visit.first_rule) = (table, rule);
-            visit.place = place(Field::Port, way.port.into()) | place(Field::Tag, tag.into());
+            visit.place = port_and_tag(way.port, tag);
         }
     }
 

@@ -271,3 +271,9 @@ impl Site {
 pub(crate) const fn place(field: Field, value: u64) -> u64 {
     Site::of(field).low.place(value)
 }
+
+/// The [`Word::Place`] of a packet at a port, with a tag.
+#[inline(always)]
+pub(crate) const fn port_and_tag(port: u32, tag: u32) -> u64 {
+    place(Field::Port, port as u64) | place(Field::Tag, tag as u64)
+}

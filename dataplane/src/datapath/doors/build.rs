@@ -9,7 +9,7 @@ use crate::classify::RuleId;
 use crate::datapath::plan::{
     Effect, Entrance, Exit, ExitId, LinkExit, NO_TABLE, SAME_EXIT, TableIndex, TagSet, Then,
 };
-use crate::frame::key::{AnyKey, Key, Word, place};
+use crate::frame::key::{AnyKey, Key, Word, port_and_tag};
 
 /// Ways whose rows would go beyond this are closed.
 const MAX_CELLS: usize = 1 << 23;
@@ -17,6 +17,11 @@ const MAX_CELLS: usize = 1 << 23;
 /// For a stateless datapath whose tables have been fused. `no_rule` is counted where a switch lacks a table. There are
 /// none if no open way leads to a link.
 pub(crate) fn build_doors(datapath: &Datapath, no_rule: RuleId) -> Doors {
+    // Where every link is recorded, say, all the rows would be thrown away.
+    let is_plain_link = |exit| matches!(beyond(datapath, exit), Some((Beyond::Switch(_), _)));
+    if !(0..datapath.exits.len() as ExitId).any(is_plain_link) {
+        return Doors::default();
+    }
     let doors = Doors {
         ways_in: Vec::new(),
         ways_out: vec![WayOut::default(); datapath.effects.len()],
@@ -187,7 +192,7 @@ fn output_by<'a>(datapath: &'a Datapath, effect: &'a Effect, exit: ExitId) -> Op
 
 fn key_of(port: u32, tag: u32) -> Key {
     let mut key = Key::default();
-    key[Word::Place] = place(Field::Port, port.into()) | place(Field::Tag, tag.into());
+    key[Word::Place] = port_and_tag(port, tag);
     key
 }
 

@@ -4,7 +4,7 @@ use super::{NO_TABLE, Pipeline};
 use crate::batch::{PerPacket, Slot, Slots, first};
 use crate::classify::RuleId;
 use crate::cpu::prefetch;
-use crate::datapath::express::{FewRule, Step};
+use crate::datapath::express::FewRule;
 use crate::datapath::plan::{Stage, TableIndex, Then};
 use crate::engine::Context;
 use crate::engine::hits::Hits;
@@ -185,12 +185,8 @@ impl Pipeline {
             if !others.is_empty() {
                 self.look_up_singly(&others, context, speculation.as_deref_mut());
             }
-            if speculation.is_some() {
-                self.count_rules(|| slots.iter(), true, context, hits, speculation.as_deref_mut());
-                self.lead_on(&slots, context, speculation.as_deref_mut());
-            } else {
-                self.count_and_lead_on(&slots, context, hits);
-            }
+            self.count_rules(|| slots.iter(), true, context, hits, speculation.as_deref_mut());
+            self.lead_on(&slots, context, speculation.as_deref_mut());
         }
     }
 
@@ -278,32 +274,14 @@ impl Pipeline {
         }
         let (steps, mut has_edits) = (&context.express.steps[..], false);
         for slot in slots.iter() {
-            has_edits |= self.take_step(slot, &steps[self.effects[slot] as usize]);
+            let step = &steps[self.effects[slot] as usize];
+            self.progress[slot].move_to(step.exit, step.place, &mut self.keys.key_mut(slot));
+            self.tables[slot] = step.next;
+            has_edits |= step.edits_on_the_way;
         }
         if has_edits {
             self.edit_on_the_way(slots, context);
         }
-    }
-
-    /// Does what [`Self::count_rules`] and [`Self::lead_on`] do without a state, in one pass.
-    #[inline(always)]
-    fn count_and_lead_on(&mut self, slots: &Slots, context: &Context, hits: &mut Hits) {
-        let (mut counter, steps, mut has_edits) = (hits.counter(), &context.express.steps[..], false);
-        for slot in slots.iter() {
-            self.effects[slot] = counter.hit(self.rules[slot]);
-            has_edits |= self.take_step(slot, &steps[self.effects[slot] as usize]);
-        }
-        if has_edits {
-            self.edit_on_the_way(slots, context);
-        }
-    }
-
-    /// Returns whether edits are left to be made.
-    #[inline(always)]
-    fn take_step(&mut self, slot: Slot, step: &Step) -> bool {
-        self.progress[slot].move_to(step.exit, step.place, &mut self.keys.key_mut(slot));
-        self.tables[slot] = step.next;
-        step.edits_on_the_way
     }
 
     #[inline(always)]

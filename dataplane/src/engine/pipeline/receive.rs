@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use tagline_compiler::Field;
-
 use super::{NO_TABLE, Pipeline};
 use crate::batch::{Slot, first};
 use crate::cpu::prefetch;
@@ -11,7 +9,7 @@ use crate::datapath::plan::{BAD_TAG, Entrance};
 use crate::engine::forward::Forwarder;
 use crate::engine::progress::Progress;
 use crate::engine::{Arrival, Context, Input};
-use crate::frame::key::{Word, place};
+use crate::frame::key::{Word, port_and_tag};
 use crate::frame::{Depth, FieldSet, Reach, parse};
 
 /// How many inputs ahead of the parser their frames are fetched.
@@ -81,8 +79,7 @@ impl Pipeline {
     fn enter(&mut self, slot: Slot, entrance: &Entrance, tag: u32) {
         self.tables[slot] = entrance.first_table;
         self.progress[slot] = Progress { exit: entrance.exit, assigned: FieldSet::default() };
-        self.keys.key_mut(slot)[Word::Place] =
-            place(Field::Port, entrance.port.into()) | place(Field::Tag, tag.into());
+        self.keys.key_mut(slot)[Word::Place] = port_and_tag(entrance.port, tag);
     }
 
     /// Fills `arrivals`, if the group is inputs that are not there yet.
